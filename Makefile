@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# A strict editable install links file by file, so the stamp is named after the list of source
+# files: adding or removing one reinstalls.
+SOURCES := $(sort $(shell find operators recovery datasets apps -name '*.py'))
+INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
+
+.PHONY: demo test lint bench install clean
+
+demo: install
+	$(BIN)/sparsense demo
+
+test: install
+	$(BIN)/pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p sparsense.apps -p sparsense.recovery -p sparsense.operators -p sparsense.datasets
+
+bench: install
+	$(BIN)/pip install --quiet --editable '.[dev,bench]' --config-settings editable_mode=strict
+	set -e; for script in benchmarks/bench_*.py; do $(BIN)/python $$script; done
+
+install: $(INSTALLED)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sparsense needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(INSTALLED): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]' --config-settings editable_mode=strict
+	rm -f $(VENV)/installed-*
+	touch $@
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info sparsense-demo

@@ -1,0 +1,73 @@
+"""Convolution with one wavelet or several."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .base import Band, Operator
+from .checks import Array, InputError, answer_type, as_array, as_count
+
+
+class Convolution(Operator):
+    """Convolution of a signal with a wavelet, cut to the length of the signal.
+
+    With several wavelets the input is one signal for each, end to end, and the outputs add up.
+
+    Parameters
+    ----------
+    wavelet : array of shape (taps,) or (wavelets, taps)
+    size : int
+        Samples in the output, and in the input of each wavelet.
+    origin : int, optional
+        The tap at time zero. The default is the middle one, ``taps // 2``.
+
+    Examples
+    --------
+    >>> (Convolution([1.0, 2.0, 3.0], 4) @ np.array([0.0, 1.0, 0.0, 1.0])).round(9)
+    array([1., 2., 4., 2.])
+    """
+
+    def __init__(self, wavelet: ArrayLike, size: int, origin: int | None = None) -> None:
+        self.wavelets = np.atleast_2d(as_array(wavelet, "wavelet", ndim=(1, 2))).copy()
+        count, taps = self.wavelets.shape
+        size = as_count(size, "size")
+        self.origin = taps // 2 if origin is None else as_count(origin, "origin", 0)
+        if self.origin >= taps:
+            raise InputError(f"origin is {origin}, but the wavelet has {taps} taps; pass 0 to {taps - 1}")
+        super().__init__(self.wavelets.dtype, (size, count * size))
+
+    def _filter(self, signals: Array, wavelets: Array, first: int) -> Array:
+        """Convolve (wavelets or 1, size, batch) with each wavelet, and keep `size` samples from `first`."""
+        from scipy import fft
+
+        dtype = answer_type(self.dtype, signals.dtype)
+        size = self.shape[0]
+        length = fft.next_fast_len(size + wavelets.shape[1] - 1, real=True)
+        forward, inverse = (fft.fft, fft.ifft) if dtype.kind == "c" else (fft.rfft, fft.irfft)
+        spectrum = forward(signals.astype(dtype, copy=False), length, axis=1)
+        spectrum = spectrum * forward(wavelets.astype(dtype), length, axis=1)[:, :, None]
+        return inverse(spectrum, length, axis=1, overwrite_x=True)[:, first : first + size]
+
+    def _matmat(self, x: Array) -> Array:
+        signals = x.reshape(len(self.wavelets), self.shape[0], -1)
+        return self._filter(signals, self.wavelets, self.origin).sum(axis=0)
+
+    def _rmatmat(self, y: Array) -> Array:
+        first = self.wavelets.shape[1] - 1 - self.origin
+        return self._filter(y[None], self.wavelets[:, ::-1].conj(), first).reshape(self.shape[1], -1)
+
+    def _columns(self, index: Array) -> Array:
+        which, time = np.divmod(index, self.shape[0])
+        tap = np.arange(self.shape[0])[:, None] - time + self.origin
+        inside = (tap >= 0) & (tap < self.wavelets.shape[1])
+        return self.wavelets[which, np.where(inside, tap, 0)] * inside
+
+    def column_norms(self) -> Array:
+        size, taps = self.shape[0], self.wavelets.shape[1]
+        first = taps - 1 - self.origin
+        power = np.square(np.abs(self.wavelets), dtype=np.float64)
+        inside = [np.convolve(np.ones(size), row[::-1])[first : first + size] for row in power]
+        return np.sqrt(np.concatenate(inside))
+
+    def band(self) -> Band:
+        which, time = np.divmod(np.arange(self.shape[1]), self.shape[0])
+        return Band(self.wavelets, which, time - self.origin)

@@ -1,0 +1,115 @@
+"""One contract for every operator, checked against a matrix built independently."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
+
+from sparsense import operators as ops
+
+RNG = np.random.default_rng(0)
+REAL = RNG.standard_normal((6, 9))
+COMPLEX = RNG.standard_normal((9, 5)) + 1j * RNG.standard_normal((9, 5))
+
+
+def convolution(wavelets, size, origin=None):
+    rows = np.atleast_2d(wavelets)
+    first = rows.shape[1] // 2 if origin is None else origin
+    blocks = [scipy.linalg.convolution_matrix(row, size)[first : first + size] for row in rows]
+    return ops.Convolution(wavelets, size, origin), np.hstack(blocks)
+
+
+class Duck:
+    shape = REAL.shape
+
+    def matvec(self, x):
+        return (REAL @ x).real
+
+    def rmatvec(self, y):
+        return (REAL.T @ y).real
+
+
+CASES = {
+    "dense": (ops.Dense(REAL), REAL),
+    "dense complex": (ops.Dense(COMPLEX), COMPLEX),
+    "dense strided": (ops.Dense(REAL[::2, ::-1]), REAL[::2, ::-1]),
+    "sparse": (ops.as_operator(scipy.sparse.csr_array(np.triu(COMPLEX))), np.triu(COMPLEX)),
+    "scipy": (ops.as_operator(aslinearoperator(COMPLEX)), COMPLEX),
+    "duck": (ops.as_operator(Duck()), REAL),
+    "convolution": convolution(REAL[0, :5], 11),
+    "convolution even": convolution(REAL[0, :4], 11),
+    "convolution causal": convolution(COMPLEX[:4, 0], 8, 0),
+    "convolution longer than the signal": convolution(REAL[1], 4),
+    "convolution of several": convolution(REAL[:2, :5], 7, 1),
+    "product": (ops.Dense(REAL) @ ops.Dense(COMPLEX), REAL @ COMPLEX),
+    "scaled": (2j * ops.Dense(REAL), 2j * REAL),
+    "negated": (-ops.Dense(REAL) / 4, -REAL / 4),
+    "adjoint": (ops.Dense(COMPLEX).H, COMPLEX.conj().T),
+    "hstack": (ops.hstack([REAL.T, COMPLEX]), np.hstack([REAL.T, COMPLEX])),
+    "vstack": (ops.vstack([REAL, COMPLEX.T]), np.vstack([REAL, COMPLEX.T])),
+}
+every_operator = pytest.mark.parametrize(("op", "matrix"), CASES.values(), ids=CASES)
+
+
+@every_operator
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_products(op, matrix, dtype, batch):
+    rng = np.random.default_rng(1)
+    tolerance = 100 * np.finfo(dtype).eps * np.abs(matrix).sum(axis=0).max()
+    for apply, reference in ((op, matrix), (op.H, matrix.conj().T)):
+        x = rng.standard_normal((reference.shape[1], *batch)).astype(dtype)
+        if x.dtype.kind == "c":
+            x += 1j * x[::-1]
+        x.flags.writeable = False
+        np.testing.assert_allclose(apply @ x, reference @ x, atol=tolerance)
+
+
+@every_operator
+def test_columns_norms_and_gram(op, matrix):
+    index = [matrix.shape[1] - 1, 0, 2, 2]
+    np.testing.assert_allclose(op.toarray(), matrix, atol=1e-12)
+    np.testing.assert_allclose(op.columns(index), matrix[:, index], atol=1e-12)
+    np.testing.assert_allclose(op.column_norms(), np.linalg.norm(matrix, axis=0), atol=1e-12)
+    np.testing.assert_allclose(op.gram(index), matrix[:, index].conj().T @ matrix[:, index], atol=1e-11)
+    assert op.columns([]).shape == (matrix.shape[0], 0)
+    with pytest.raises(ops.InputError, match="indices"):
+        op.columns([matrix.shape[1]])
+
+
+@every_operator
+def test_band_holds_the_columns(op, matrix):
+    shapes, which, start = op.band()
+    rebuilt = np.zeros_like(matrix)
+    for j in range(matrix.shape[1]):
+        rows = start[j] + np.arange(shapes.shape[1])
+        inside = (rows >= 0) & (rows < len(matrix))
+        rebuilt[rows[inside], j] = shapes[which[j], inside]
+    np.testing.assert_allclose(rebuilt, matrix, atol=1e-12)
+
+
+@every_operator
+def test_works_in_scipy_solvers(op, matrix):
+    assert isinstance(op, LinearOperator) and isinstance(op, ops.Operator)
+    y = matrix @ np.ones(matrix.shape[1])
+    x = lsqr(op, y, atol=1e-13, btol=1e-13, iter_lim=1000)[0]
+    np.testing.assert_allclose(matrix @ x, y, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: ops.Dense([[1.0, np.nan]]), r"A holds 1 non-finite.*\(0, 1\)"),
+        (lambda: ops.Dense(np.ones(3)), r"shape \(3,\)"),
+        (lambda: ops.Dense([["a"]]), "pass numbers"),
+        (lambda: ops.Dense(REAL) @ ops.Dense(REAL), "compose"),
+        (lambda: ops.hstack([REAL, COMPLEX]), "rows"),
+        (lambda: ops.Convolution([1, 2], 5, origin=2), "origin"),
+        (lambda: ops.Convolution([], 5), "wavelet is empty"),
+        (lambda: ops.as_operator(LinearOperator((2, 2), matvec=lambda x: x)), "rmatvec"),
+    ],
+)
+def test_bad_input_is_named(build, message):
+    with pytest.raises(ops.InputError, match=message):
+        build()
