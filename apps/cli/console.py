@@ -1,0 +1,68 @@
+"""What commands show in the terminal. Users' text is printed as text, never as markup."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+# A log, unlike a terminal, gets a line of progress only this often.
+LOG_SECONDS = 10.0
+
+
+def say(text: str, stream: TextIO | None = None) -> None:
+    """Print one line, with control characters and what the stream cannot encode spelled out."""
+    stream = stream or sys.stdout
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    encoding = stream.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def complain(kind: str, message: str) -> None:
+    say(f"sparsense: {kind}: {' '.join(message.splitlines())}", sys.stderr)
+
+
+@contextmanager
+def notices() -> Iterator[None]:
+    """Show warnings as single lines, and say so when kernels have to be compiled."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        told = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.told:
+                self.told = True
+                complain("note", "compiling kernels; this takes up to a minute, the first time only")
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with warnings.catch_warnings(), event.install_listener("numba:compile", Announcer()):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
+        yield
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share of the work done, and shows it on standard error."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task("".join(filter(str.isprintable, label)), total=None)
+            yield lambda share: bar.update(task, total=1, completed=share)
+        return
+    due = time.monotonic() + LOG_SECONDS
+
+    def log(share: float) -> None:
+        nonlocal due
+        if time.monotonic() > due and share < 1:
+            due = time.monotonic() + LOG_SECONDS
+            say(f"{label}: {share:.0%}", sys.stderr)
+
+    yield log

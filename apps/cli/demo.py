@@ -1,0 +1,67 @@
+"""`sparsense demo` and `sparsense simulate`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+import typer
+
+from . import seismic
+from .console import say
+from .job import NETCDF, Target, check_targets
+
+
+class Scene(NamedTuple):
+    """How to write an application's simulated input, and how to run it."""
+
+    endings: tuple[str, ...]  # the demo uses the first
+    simulate: Callable[[Path, int], None]
+    command: Callable[..., None]
+
+
+SCENES = {
+    "seismic": Scene((*seismic.SEGY, *NETCDF), seismic.simulate, seismic.seismic),
+}
+Seed = Annotated[int, typer.Option(min=0, help="Seed of the random scene.")]
+
+
+def _scene(name: str) -> Scene:
+    from sparsense.operators.checks import as_choice
+
+    return SCENES[as_choice(name, "APP", SCENES)]
+
+
+def demo(
+    app: Annotated[str | None, typer.Argument(help=f"One of {', '.join(SCENES)}; all by default.")] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where the files go.")
+    ] = Path("sparsense-demo"),
+    seed: Seed = 0,
+) -> None:
+    """Run applications on simulated scenes, and draw the results."""
+    from sparsense.operators import InputError
+
+    scenes = SCENES if app is None else {app.lower(): _scene(app)}
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{output}: cannot be used as a folder ({error.strerror}); choose another with -o"
+        ) from None
+    for name, scene in scenes.items():
+        file = output / f"{name}-input{scene.endings[0]}"
+        scene.simulate(file, seed)
+        scene.command(file, output=output / f"{name}.nc", plot=output / f"{name}.png")
+    say(f"The pictures are in {output.resolve()}")
+
+
+def simulate(
+    app: Annotated[str, typer.Argument(help=f"One of {', '.join(SCENES)}.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")],
+    seed: Seed = 0,
+) -> None:
+    """Write a simulated input file, to try a command on or to learn its format from."""
+    scene = _scene(app)
+    check_targets([Target("-o", output, scene.endings)], [])
+    scene.simulate(output, seed)
+    say(f"wrote {output}; try: sparsense {app.lower()} {output} --plot {app.lower()}.png")

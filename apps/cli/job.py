@@ -1,0 +1,103 @@
+"""What every command does around its application: check, run, write, summarise."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .console import notices, progress_bar, say
+
+NETCDF = (".nc", ".nc4")
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="OUT.nc", help="Write the result as netCDF.")
+]
+Plot = Annotated[Path | None, typer.Option(metavar="OUT.png", help="Draw the result (.png, .pdf, .svg).")]
+Variable = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The variable to read, where there are several.")
+]
+Progress = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Report:
+    """What an application made of one file."""
+
+    result: Any  # an xarray.Dataset
+    summary: Mapping[str, str]
+    draw: Callable[[], Any]  # returns a matplotlib Figure
+    writers: Mapping[str, Callable[[Path], None]] = field(default_factory=dict)  # by ending
+
+
+@dataclass(frozen=True)
+class Target:
+    """An output option: its flag, the path if one was given, and the endings that it takes."""
+
+    flag: str
+    path: Path | None
+    endings: Sequence[str]
+
+
+def usual_targets(output: Path | None, plot: Path | None, also: Sequence[str] = ()) -> list[Target]:
+    return [Target("-o", output, (*NETCDF, *also)), Target("--plot", plot, PICTURES)]
+
+
+def check_targets(targets: Sequence[Target], inputs: Sequence[Path]) -> list[Path]:
+    """The paths to write, once it is certain that they can be."""
+    from sparsense.datasets.files import InputError, check_outputs
+
+    paths = [target.path for target in targets if target.path is not None]
+    check_outputs(paths, inputs)
+    for target in targets:
+        if target.path is not None and target.path.suffix.lower() not in target.endings:
+            raise InputError(f"{target.flag} is {target.path}; end it in one of {', '.join(target.endings)}")
+    return paths
+
+
+def write_all(report: Report, paths: Sequence[Path]) -> None:
+    """Write every output under a temporary name, and rename them only when all are whole."""
+    from sparsense.datasets.files import InputError, writing
+    from sparsense.datasets.results import write_result
+
+    with ExitStack() as stack:
+        for path in paths:
+            temporary, ending = stack.enter_context(writing(path)), path.suffix.lower()
+            try:
+                if ending in PICTURES:
+                    report.draw().savefig(temporary)
+                elif ending in NETCDF:
+                    write_result(report.result, temporary)
+                else:
+                    report.writers[ending](temporary)
+            except InputError as error:
+                raise InputError(str(error).replace(str(temporary), str(path))) from None
+
+
+def run(
+    process: Callable[[Path, Progress], Report],
+    file: Path,
+    targets: Sequence[Target],
+    other_inputs: Sequence[Path | None] = (),
+) -> None:
+    """Process one file, write what was asked for, and print the summary."""
+    paths = check_targets(targets, [file, *filter(None, other_inputs)])
+    with notices():
+        with progress_bar(file.name) as progress:
+            report = process(file, progress)
+        write_all(report, paths)
+    say(str(file))
+    written = ", ".join(map(str, paths)) or "nothing; add -o OUT.nc or --plot OUT.png"
+    lines = {**report.summary, "wrote": written}
+    for label, text in lines.items():
+        say(f"  {label:<{max(map(len, lines))}}  {text}")
+
+
+def in_units(text: str | None, base: str, flag: str) -> float | None:
+    """An option that may carry a unit, in SI."""
+    from sparsense.datasets.units import quantity
+
+    return None if text is None else quantity(text, base, flag)

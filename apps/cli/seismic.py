@@ -1,0 +1,140 @@
+"""`sparsense seismic`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .job import Plot, Progress, Report, Target, Variable, in_units, run, usual_targets
+
+SEGY = (".sgy", ".segy", ".su")
+# No seismic record is sampled more slowly, so a larger --dt was probably meant in milliseconds.
+SLOWEST_INTERVAL = 0.2
+
+
+def _is_name(wavelet: str) -> bool:
+    return wavelet.lower().partition(":")[0] in ("statistical", "ricker")
+
+
+def seismic(
+    file: Annotated[
+        Path, typer.Argument(help="SEG-Y, SU, netCDF, .npy, .npz or .mat; arrays are (trace, time).")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="OUT.nc", help="Write the result; .sgy or .su holds the reflectivity."
+        ),
+    ] = None,
+    plot: Plot = None,
+    events: Annotated[
+        Path | None, typer.Option("--events", "--csv", metavar="OUT.csv", help="Write the table of events.")
+    ] = None,
+    dt: Annotated[str | None, typer.Option(metavar="TIME", help="Sample interval, as 0.004 or 4ms.")] = None,
+    wavelet: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME|FILE",
+            help="statistical (default), ricker, ricker:HZ or a file. Repeat for several.",
+        ),
+    ] = None,
+    phase: Annotated[str, typer.Option(metavar="DEGREES|auto", help="Constant phase of the wavelet.")] = "0",
+    max_dip: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Steepest event, in time per trace, as 0.008 or 8ms.")
+    ] = None,
+    noise: Annotated[
+        float | None, typer.Option(help="Noise deviation, in place of the measured one.")
+    ] = None,
+    min_amplitude: Annotated[float | None, typer.Option(help="Weakest reflectivity to keep.")] = None,
+    method: Annotated[str, typer.Option(help="auto, lasso or projected-gradient.")] = "auto",
+    variable: Variable = None,
+) -> None:
+    """Deconvolve a seismic section into spikes and linked events."""
+    from sparsense.operators import InputError
+
+    try:
+        angle = "auto" if phase.lower() == "auto" else float(phase)
+    except ValueError:
+        raise InputError(f"--phase is {phase!r}; pass degrees or 'auto'") from None
+    settings = {
+        "phase": angle,
+        "max_dip": in_units(max_dip, "s", "--max-dip"),
+        "noise": noise,
+        "min_amplitude": min_amplitude,
+        "method": method,
+    }
+    wavelets = wavelet or ["statistical"]
+    run(
+        partial(_process, in_units(dt, "s", "--dt"), variable, wavelets, settings),
+        file,
+        [*usual_targets(output, plot, SEGY), Target("--events", events, (".csv",))],
+        [Path(name) for name in wavelets if not _is_name(name)],
+    )
+
+
+def _process(
+    dt: float | None,
+    variable: str | None,
+    wavelets: Sequence[str],
+    settings: Mapping[str, Any],
+    file: Path,
+    progress: Progress,
+) -> Report:
+    from sparsense.apps import deconvolution
+    from sparsense.datasets import read_section, read_wavelet, write_segy
+    from sparsense.datasets.sections import is_segy
+    from sparsense.datasets.tables import write_table
+
+    section = read_section(file, dt, variable)
+    if section.attrs["dt"] > SLOWEST_INTERVAL:
+        step = section.attrs["dt"]
+        warnings.warn(
+            f"the sample interval is {step:g} s; for milliseconds pass --dt {step:g}ms", stacklevel=1
+        )
+    if "start_time" in section.coords:
+        warnings.warn("traces start at different times; times shown are those of the first", stacklevel=1)
+    given = [name if _is_name(name) else read_wavelet(name) for name in wavelets]
+    result = deconvolution.deconvolve(
+        section, wavelet=given[0] if len(given) == 1 else given, progress=progress, **settings
+    )
+
+    def write_traces(path: Path) -> None:
+        write_segy(result.reflectivity, path, like=file if is_segy(file) else None)
+
+    writers = dict.fromkeys(SEGY, write_traces) | {
+        ".csv": lambda path: write_table(deconvolution.event_table(result), path)
+    }
+    return Report(result, _summary(result), lambda: deconvolution.plot(result, file.name), writers)
+
+
+def _summary(result: Any) -> dict[str, str]:
+    import numpy as np
+
+    about, samples = result.attrs, result.sizes["time"]
+    spikes, noise = int(np.count_nonzero(result.event)), result.noise.values
+    level = f"{np.nanmedian(noise):.3g} (median deviation)" if np.isfinite(noise).any() else "not measured"
+    return {
+        "data": f"{result.event.size // samples} traces ({about['dead_traces']} dead) x {samples} samples "
+        f"at {about['dt'] * 1e3:g} ms, from {float(result.time[0]):g} s",
+        "wavelet": f"{about['wavelet_source']}; mean frequency {about['mean_frequency']:.3g} Hz, "
+        f"phase {about['phase']:g} degrees, {result.sizes['lag']} taps",
+        "noise": level,
+        "max dip": f"{about['max_dip'] * 1e3:g} ms per trace",
+        "found": f"{spikes} spikes ({spikes / result.event.size:.1%} of samples) in {int(result.event.max())} events",
+        "residual": f"{about['relative_residual']:.3f} of the data's norm",
+        "solver": f"{about['method']}, {about['iterations']} iterations, {about['stop_reason']}",
+    }
+
+
+def simulate(path: Path, seed: int) -> None:
+    """Write a simulated section."""
+    from sparsense.datasets import simulate_seismic, write_result, write_segy
+
+    scene = simulate_seismic(rng=seed)
+    if path.suffix.lower() in SEGY:
+        write_segy(scene.data, path)
+    else:
+        write_result(scene, path)

@@ -1,0 +1,13 @@
+"""Sparse deconvolution of seismic sections."""
+
+from typing import TYPE_CHECKING
+
+from ..exports import lazy_plot
+from .events import event_table
+from .section import deconvolve
+
+if TYPE_CHECKING:
+    from .picture import plot
+
+__getattr__ = lazy_plot(__name__)
+__all__ = ["deconvolve", "event_table", "plot"]

@@ -1,0 +1,37 @@
+"""What all pictures share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sparsense.operators.checks import Array
+
+DPI = 110
+
+
+def new_figure(title: str, width: float, height: float) -> Figure:
+    """A figure that needs no display. The title may hold a user's text, and is never read as TeX."""
+    figure = Figure((width, height), dpi=DPI, layout="constrained")
+    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+    return figure
+
+
+def clip_level(values: Array, quantile: float = 0.99) -> float:
+    """A colour limit that a few large values do not dominate."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.quantile(sizes, quantile)) if sizes.size else 1.0
+
+
+def edges(centres: Array) -> tuple[float, float]:
+    """The outer edges of evenly spaced pixels."""
+    half = (centres[-1] - centres[0]) / (len(centres) - 1) / 2 if len(centres) > 1 else 0.5
+    return float(centres[0] - half), float(centres[-1] + half)
+
+
+def show_section(axes: Axes, values: Array, across: Array, down: Array, title: str, **style: Any) -> Any:
+    """Draw `values` (across, down) with the second axis pointing down."""
+    axes.set_title(title)
+    extent = (*edges(across), *edges(down)[::-1])
+    return axes.imshow(np.swapaxes(values, 0, 1), aspect="auto", extent=extent, **style)

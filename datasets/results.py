@@ -1,0 +1,48 @@
+"""Result files: netCDF-4 with a format number."""
+
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import xarray as xr
+
+from sparsense.operators import InputError
+
+from .files import PathLike, reading, writing
+
+FORMAT = 1
+
+
+def package_version() -> str:
+    try:
+        return version("sparsense")
+    except PackageNotFoundError:
+        return "unknown"
+
+
+def stamp(result: xr.Dataset, application: str, **parameters: Any) -> xr.Dataset:
+    """Record the format, the application and the parameters used. None is left out."""
+    used = {k: int(v) if isinstance(v, bool) else v for k, v in parameters.items() if v is not None}
+    return result.assign_attrs(
+        sparsense_format=FORMAT, sparsense_version=package_version(), application=application, **used
+    )
+
+
+def write_result(result: xr.Dataset, path: PathLike) -> None:
+    """Write a dataset as netCDF-4, whole or not at all.
+
+    Plain ``xarray.open_dataset(path, auto_complex=True)`` reads it back.
+    """
+    with writing(path) as temporary:
+        result.drop_encoding().to_netcdf(temporary, engine="netcdf4", auto_complex=True)
+
+
+def open_result(path: PathLike) -> xr.Dataset:
+    """Load a result that this or an earlier version wrote."""
+    with reading(path, "a sparsense result") as file:
+        result = xr.load_dataset(file, engine="netcdf4", auto_complex=True, decode_timedelta=False)
+        found = result.attrs.get("sparsense_format")
+        if found is None:
+            raise InputError("has no sparsense_format attribute; pass a file that sparsense wrote with -o")
+        if found > FORMAT:
+            raise InputError(f"has format {found}, but this version reads up to {FORMAT}; upgrade sparsense")
+        return result

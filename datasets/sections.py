@@ -1,0 +1,142 @@
+"""Sections (trace, time) and wavelets, from any file or array that holds them."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sparsense.operators.checks import InputError, as_array, as_positive
+
+from .arrays import Variables, array_format, open_arrays
+from .files import PathLike, reading
+from .segy import read_segy
+from .tables import plain_name, read_table
+from .units import seconds, unit_in
+
+TIME_NAMES = ("time", "twt", "t", "samples", "sample", "tof")
+DATA_NAMES = ("data", "seismic", "section", "traces", "amplitude")
+
+
+def as_section(data: Any, dt: float | None = None, option: str = "dt") -> xr.DataArray:
+    """`data` with a last dimension `time` in seconds, and its interval in the attribute `dt`.
+
+    `dt` overrides what `data` says. `option` is what a message calls it.
+    """
+    if isinstance(data, xr.Dataset):
+        name = next((n for n in DATA_NAMES if n in data), next(iter(data), None) if len(data) == 1 else None)
+        if name is None:
+            raise InputError(f"data holds the variables {list(data)}; pass one of them")
+        data = data[name]
+    values = as_array(data, "data", ndim=(1, 2, 3))
+    if isinstance(data, xr.DataArray):
+        axis = next((d for d in data.dims if plain_name(str(d)) in TIME_NAMES), data.dims[-1])
+        section = data.copy(data=values, deep=False).transpose(..., axis)
+        section = (
+            section if axis == "time" else section.drop_vars("time", errors="ignore").rename({axis: "time"})
+        )
+    else:
+        section = xr.DataArray(values, dims=("line", "trace", "time")[-values.ndim :])
+    start, step = section.attrs.get("start", 0.0), section.attrs.get("dt")
+    if "time" in section.coords:
+        time = seconds(section.time)
+        counter = (
+            section.time.dtype.kind in "iu"
+            and "units" not in section.time.attrs
+            and (np.diff(time) == 1).all()
+        )
+        if len(time) > 1 and not counter:
+            start, step = time[0], (time[-1] - time[0]) / (len(time) - 1)
+            if dt is None and (step <= 0 or np.abs(np.diff(time) - step).max() > 0.05 * step):
+                raise InputError(f"the times are not evenly spaced and rising; resample, or pass {option}")
+        elif not counter:
+            start = time[0]
+    if dt is None and step is None:
+        raise InputError(f"the sample interval is not stated; pass {option} in seconds")
+    step = as_positive(step if dt is None else dt, "the sample interval" if dt is None else option)
+    time = start + step * np.arange(section.sizes["time"])
+    return section.assign_coords(time=("time", time, {"units": "s"})).assign_attrs(dt=step)
+
+
+def _labelled(variables: Variables, name: str) -> xr.DataArray:
+    """A variable with whatever the file says about its time axis."""
+    data = variables.read(name)
+    if not isinstance(data, xr.DataArray):
+        values = as_array(data, name)
+        values = values.ravel() if variables[name].rank == 1 else as_array(values, name, ndim=(2, 3))
+        data = xr.DataArray(values, dims=("line", "trace", "time")[-values.ndim :])
+        clock = variables.find(*TIME_NAMES[:3])
+        if clock is not None and clock != name and variables[clock].rank == 1:
+            time = np.ravel(variables.read(clock))
+            if len(time) != values.shape[-1] and len(time) == values.shape[0]:
+                data = xr.DataArray(np.moveaxis(values, 0, -1), dims=data.dims)
+            if len(time) != data.shape[-1]:
+                raise InputError(f"{clock} has {len(time)} values, but {name} has shape {values.shape}")
+            data = data.assign_coords(time=time)
+    step = variables.number("dt", "sample_interval")
+    return data if step is None else data.assign_attrs(dt=step)
+
+
+def is_segy(path: PathLike) -> bool:
+    """Whether `read_section` takes this file as SEG-Y or SU."""
+    with reading(path, "a seismic section") as file:
+        return array_format(file) is None
+
+
+def read_section(path: PathLike, dt: float | None = None, variable: str | None = None) -> xr.DataArray:
+    """Read traces from SEG-Y, SU, netCDF, .npy, .npz or .mat.
+
+    Parameters
+    ----------
+    path : path
+    dt : float, optional
+        Sample interval in seconds, where the file has none or a wrong one.
+    variable : str, optional
+        Which variable to read, where the file holds several.
+
+    Returns
+    -------
+    DataArray of shape (trace, time), or (line, trace, time) from a 3-D array
+        With `time` in seconds.
+    """
+    with reading(path, "a seismic section"):
+        if is_segy(path):
+            data = read_segy(path)
+        else:
+            with open_arrays(path) as variables:
+                data = _labelled(variables, variables.choose(variable, DATA_NAMES, (1, 2, 3), "--variable"))
+        section = as_section(data, dt, "--dt")
+        return section.expand_dims("trace") if section.ndim == 1 else section
+
+
+def read_wavelet(path: PathLike) -> xr.DataArray:
+    """Read a wavelet from a text table, an array file or a result.
+
+    A table has one column of taps, or time and amplitude. Times are in seconds, unless the
+    heading names a unit as in ``time (ms)``. Without times, the middle tap is time zero.
+    """
+    with reading(path, "a wavelet") as file:
+        if array_format(file) is not None:
+            with open_arrays(file) as variables:
+                name = variables.choose(None, ("wavelet", "pulse", "w"), (1, 2), "the name 'wavelet'")
+                taps = variables.read(name)
+                if isinstance(taps, xr.DataArray):
+                    return taps
+                return xr.DataArray(as_array(taps, name).ravel() if variables[name].rank == 1 else taps)
+        if Path(path).suffix.lower() in (".sgy", ".segy", ".su"):
+            trace = read_section(path)[0]
+            return (
+                trace
+                if trace.time[0] < 0
+                else trace.assign_coords(time=trace.time - trace.time[trace.size // 2])
+            )
+        table = read_table(file)
+        values = table.numbers()
+        if min(values.shape) == 1:
+            return xr.DataArray(values.ravel(), dims="lag")
+        if table.width != 2:
+            raise InputError(f"has {table.width} columns; a wavelet has its taps, or time and amplitude")
+        headings = table.header or ["", ""]
+        clock = int(plain_name(headings[1]).startswith(("time", "lag", "twt")))
+        lag = ("lag", values[:, clock], {"units": unit_in(headings[clock], "s")})
+        return xr.DataArray(values[:, 1 - clock], {"lag": lag}, "lag")

@@ -1,0 +1,1 @@
+"""Seeded scenes that come with their truth."""

@@ -1,0 +1,110 @@
+"""Linking detections from frame to frame into tracks."""
+
+import numpy as np
+
+from sparsense.operators.checks import Array
+
+from .runtime import kernel
+
+# A track's velocity and value are averaged over about this many detections.
+MEMORY = 6
+# A gap of one frame costs as much as missing the predicted place by this share of the tolerance.
+GAP_COST = 0.3
+
+
+def link(
+    frame: Array,
+    position: Array,
+    value: Array,
+    times: Array,
+    *,
+    reach: float,
+    tolerance: float,
+    max_gap: int,
+) -> Array:
+    """Give each detection the number of its track, from 0 in order of appearance.
+
+    A track predicts its next place from its velocity, so tracks that cross keep their identity.
+
+    Parameters
+    ----------
+    frame : array of shape (detections,)
+        Sorted indices into `times`.
+    position : array of shape (detections,) or (detections, dimensions)
+    value : array of shape (detections,)
+        A track takes only values of its own sign, and prefers those of its own size.
+    times : array of shape (frames,)
+        When, or where, each frame was taken.
+    reach : float
+        The greatest speed, in position per time.
+    tolerance : float
+        How far from its prediction a track may resume after a gap.
+    max_gap : int
+        The most frames in a row that a track may miss.
+    """
+    if len(frame) == 0:
+        return np.zeros(0, np.int64)
+    return _link(
+        np.searchsorted(frame, np.arange(len(times) + 1)),
+        np.array(position, np.float64, order="C").reshape(len(frame), -1),
+        np.array(value, np.float64),
+        np.array(times, np.float64),
+        float(reach),
+        float(tolerance),
+        int(max_gap),
+    )
+
+
+@kernel
+def _link(
+    edges: Array, position: Array, value: Array, times: Array, reach: float, tolerance: float, max_gap: int
+) -> Array:
+    count, dimensions = position.shape
+    label = np.full(count, -1)
+    place, velocity, mean = np.empty((count, dimensions)), np.zeros((count, dimensions)), np.empty(count)
+    seen, age, latest = np.empty(count, np.int64), np.zeros(count, np.int64), np.empty(count, np.int64)
+    open_tracks, tracks = [0][:0], 0
+    for now in range(len(times)):
+        open_tracks = [t for t in open_tracks if now - seen[t] <= max_gap + 1]
+        offers = [(0.0, 0, 0)][:0]
+        for t in open_tracks:
+            gap, elapsed = now - seen[t] - 1, times[now] - times[seen[t]]
+            farthest = reach * elapsed
+            for d in range(edges[now], edges[now + 1]):
+                if abs(position[d, 0] - position[latest[t], 0]) > farthest or value[d] * mean[t] <= 0:
+                    continue
+                miss, moved = 0.0, 0.0
+                for k in range(dimensions):
+                    miss += (position[d, k] - place[t, k] - velocity[t, k] * elapsed) ** 2
+                    moved += (position[d, k] - position[latest[t], k]) ** 2
+                limit = max(tolerance, reach) if gap == 0 else tolerance
+                if moved <= farthest**2 and (miss <= limit**2 or (gap == 0 and elapsed <= 1)):
+                    unlike = abs(value[d] - mean[t]) / abs(value[d] + mean[t])
+                    offers.append((np.sqrt(miss) / tolerance + GAP_COST * gap + unlike + 1 / age[t], t, d))
+        cost = np.array([offer[0] for offer in offers])
+        for i in np.argsort(cost, kind="mergesort"):
+            _, t, d = offers[i]
+            if label[d] >= 0 or seen[t] == now:
+                continue
+            age[t] += 1
+            n, elapsed = min(age[t], MEMORY), times[now] - times[seen[t]]
+            for k in range(dimensions):  # the gains of a least-squares line through n points
+                miss = position[d, k] - place[t, k] - velocity[t, k] * elapsed
+                place[t, k] += velocity[t, k] * elapsed + miss * (4 * n - 2) / (n * (n + 1))
+                velocity[t, k] += miss * 6 / (n * (n + 1) * elapsed)
+            mean[t] += (value[d] - mean[t]) / n
+            label[d], seen[t], latest[t] = t, now, d
+        for d in range(edges[now], edges[now + 1]):
+            if label[d] < 0:
+                for k in range(dimensions):
+                    place[tracks, k] = position[d, k]
+                label[d], seen[tracks], latest[tracks], age[tracks], mean[tracks] = (
+                    tracks,
+                    now,
+                    d,
+                    1,
+                    value[d],
+                )
+                open_tracks.append(tracks)
+                tracks += 1
+    return label

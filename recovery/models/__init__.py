@@ -1,0 +1,1 @@
+"""Models: which supports are allowed."""

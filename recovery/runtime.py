@@ -1,0 +1,61 @@
+"""How kernels are compiled and spread over threads."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Reordered sums vectorise. The full fast-math set would also assume that nothing is infinite.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "error_model": "numpy",
+}
+
+
+def kernel(function: F) -> F:
+    """``njit(cache=True, nogil=True)``, without the cache where no folder can be written."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)  # type: ignore[return-value]
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)  # type: ignore[return-value]
+
+
+def inline(function: F) -> F:
+    """A helper that is compiled into the kernels that call it."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)  # type: ignore[return-value]
+
+
+def thread_count() -> int:
+    """The cores that this process may use, capped by NUMBA_NUM_THREADS or OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        value = os.environ.get(name, "")
+        if value.isdecimal() and int(value) > 0:
+            return min(cores, int(value))
+    return cores
+
+
+def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """``[function(item) for item in items]`` on all threads.
+
+    Plain threads around ``nogil`` kernels, unlike Numba's own pool, survive a fork and may be
+    entered from several threads at once.
+    """
+    work = list(items)
+    threads = min(thread_count(), len(work))
+    if threads <= 1:
+        return [function(item) for item in work]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, work))
+
+
+def spans(count: int, size: int) -> list[slice]:
+    """``range(count)`` cut into near-equal slices of at most `size`."""
+    pieces = max(1, -(-count // size))
+    return [slice(i * count // pieces, (i + 1) * count // pieces) for i in range(pieces)]

@@ -1,0 +1,1 @@
+"""Structural sparse recovery (SSR): sparse columns whose supports drift from one to the next."""
