@@ -40,7 +40,8 @@ def check_size(name: str, size: int) -> None:
     """Refuse an array of `size` bytes above the limit, before anything is allocated."""
     if size > MAX_ARRAY_BYTES:
         raise InputError(
-            f"{name} would take {size / 2**30:.3g} GiB, above the limit of {MAX_ARRAY_BYTES >> 30} GiB; split it"
+            f"{name} would take {size / 2**30:.3g} GiB, above the limit of "
+            f"{MAX_ARRAY_BYTES >> 30} GiB; split it"
         )
 
 

@@ -182,14 +182,10 @@ def _find_body(rows: list[list[str]]) -> tuple[list[str] | None, int]:
             ):
                 return [f"{name} ({unit})" for name, unit in zip(named[-2], named[-1], strict=False)], index
             return named[-1], index
-        if (
-            headings
-            and len(headings[-1]) == len(row) == width > 1
-            and all(headings[-1])
-            and any(map(_is_value, row))
-        ):
-            if not any(map(_is_value, headings[-1])):
-                return headings[-1], index  # a first row with a bad cell is data, and is reported as such
+        above = headings[-1] if headings else []
+        named_above = len(above) == len(row) == width > 1 and all(above) and not any(map(_is_value, above))
+        if named_above and any(map(_is_value, row)):
+            return above, index  # a first row with a bad cell is data, and is reported as such
         headings.append(row)
     raise InputError("holds no rows of numbers; pass a table with data")
 

@@ -1,5 +1,7 @@
 """Linking detections from frame to frame into tracks."""
 
+import heapq
+
 import numpy as np
 
 from sparsense.operators.checks import Array
@@ -29,7 +31,7 @@ def link(
     Parameters
     ----------
     frame : array of shape (detections,)
-        Sorted indices into `times`.
+        Indices into `times`.
     position : array of shape (detections,) or (detections, dimensions)
     value : array of shape (detections,)
         A track takes only values of its own sign, and prefers those of its own size.
@@ -44,15 +46,19 @@ def link(
     """
     if len(frame) == 0:
         return np.zeros(0, np.int64)
-    return _link(
-        np.searchsorted(frame, np.arange(len(times) + 1)),
-        np.array(position, np.float64, order="C").reshape(len(frame), -1),
-        np.array(value, np.float64),
+    places = np.asarray(position, np.float64).reshape(len(frame), -1)
+    order = np.lexsort((places[:, 0], frame))
+    label = np.empty(len(frame), np.int64)
+    label[order] = _link(
+        np.searchsorted(frame[order], np.arange(len(times) + 1)),
+        np.ascontiguousarray(places[order]),
+        np.array(value[order], np.float64),
         np.array(times, np.float64),
         float(reach),
         float(tolerance),
         int(max_gap),
     )
+    return label
 
 
 @kernel
@@ -66,12 +72,15 @@ def _link(
     open_tracks, tracks = [0][:0], 0
     for now in range(len(times)):
         open_tracks = [t for t in open_tracks if now - seen[t] <= max_gap + 1]
-        offers = [(0.0, 0, 0)][:0]
+        offers, along = [(0.0, 0, 0)][:0], position[edges[now] : edges[now + 1], 0]
         for t in open_tracks:
             gap, elapsed = now - seen[t] - 1, times[now] - times[seen[t]]
             farthest = reach * elapsed
-            for d in range(edges[now], edges[now + 1]):
-                if abs(position[d, 0] - position[latest[t], 0]) > farthest or value[d] * mean[t] <= 0:
+            first = np.searchsorted(along, position[latest[t], 0] - farthest)
+            for d in range(edges[now] + first, edges[now + 1]):
+                if position[d, 0] > position[latest[t], 0] + farthest:
+                    break
+                if value[d] * mean[t] <= 0:
                     continue
                 miss, moved = 0.0, 0.0
                 for k in range(dimensions):
@@ -81,9 +90,9 @@ def _link(
                 if moved <= farthest**2 and (miss <= limit**2 or (gap == 0 and elapsed <= 1)):
                     unlike = abs(value[d] - mean[t]) / abs(value[d] + mean[t])
                     offers.append((np.sqrt(miss) / tolerance + GAP_COST * gap + unlike + 1 / age[t], t, d))
-        cost = np.array([offer[0] for offer in offers])
-        for i in np.argsort(cost, kind="mergesort"):
-            _, t, d = offers[i]
+        heapq.heapify(offers)
+        while offers:
+            _, t, d = heapq.heappop(offers)
             if label[d] >= 0 or seen[t] == now:
                 continue
             age[t] += 1

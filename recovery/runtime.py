@@ -18,17 +18,22 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """``njit(cache=True, nogil=True)``, without the cache where no folder can be written."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)  # type: ignore[return-value]
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)  # type: ignore[return-value]
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)  # type: ignore[return-value]
+        return numba.njit(**_OPTIONS, **options)(function)  # type: ignore[return-value]
+
+
+def leaf(function: F) -> F:
+    """A kernel that allocates nothing, and is spared the atomic reference counts of its arrays."""
+    return kernel(function, _nrt=False)
 
 
 def inline(function: F) -> F:
-    """A helper that is compiled into the kernels that call it."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)  # type: ignore[return-value]
+    """A helper that allocates nothing and is compiled into the kernels that call it."""
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)  # type: ignore[return-value]
 
 
 def thread_count() -> int:
@@ -55,7 +60,8 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         return list(pool.map(function, work))
 
 
-def spans(count: int, size: int) -> list[slice]:
-    """``range(count)`` cut into near-equal slices of at most `size`."""
+def spans(count: int, size: int, *, even: bool = False) -> list[slice]:
+    """``range(count)`` cut into near-equal slices of at most `size`; with `even`, into 1, 2, 4, 6, ..."""
     pieces = max(1, -(-count // size))
+    pieces += even and pieces > 1 and pieces % 2
     return [slice(i * count // pieces, (i + 1) * count // pieces) for i in range(pieces)]

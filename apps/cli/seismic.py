@@ -123,7 +123,8 @@ def _summary(result: Any) -> dict[str, str]:
         f"phase {about['phase']:g} degrees, {result.sizes['lag']} taps",
         "noise": level,
         "max dip": f"{about['max_dip'] * 1e3:g} ms per trace",
-        "found": f"{spikes} spikes ({spikes / result.event.size:.1%} of samples) in {int(result.event.max())} events",
+        "found": f"{spikes} spikes ({spikes / result.event.size:.1%} of samples) "
+        f"in {int(result.event.max())} events",
         "residual": f"{about['relative_residual']:.3f} of the data's norm",
         "solver": f"{about['method']}, {about['iterations']} iterations, {about['stop_reason']}",
     }

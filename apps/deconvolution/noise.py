@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from sparsense.operators.checks import Array
+from sparsense.recovery.runtime import in_threads
 
 # Levels are measured in tiles of this many traces and, at least, samples.
 TILE_TRACES = 32
@@ -118,18 +119,14 @@ def estimate_levels(data: Array, live: Array, wavelets: Array) -> Levels:
     response = np.sum(np.abs(fft.fft(wavelets, folds * length)[:, ::folds]) ** 2, axis=0)
     response = response / max(response.max(), 1e-300) + 1e-12
     times = tops[:, None] + np.arange(length)
-    measured = np.stack(
-        [
-            _measure(
-                traces[left : left + width, times].transpose(1, 0, 2),
-                mask[left : left + width, times].transpose(1, 0, 2),
-                response,
-                count >= MIN_TRACES,
-            )
-            for left in lefts
-        ],
-        axis=1,
-    )
+
+    def measure(left: int) -> Array:
+        tiles, inside = (
+            a[left : left + width].take(times, axis=1).transpose(1, 0, 2).copy() for a in (traces, mask)
+        )
+        return _measure(tiles, inside, response, count >= MIN_TRACES)
+
+    measured = np.stack(in_threads(measure, lefts), axis=1)
     filled = measured[3]
     noise, total, clutter = ndimage.convolve1d(measured[:3] * filled, np.ones(3), axis=1)
     filled = ndimage.convolve1d(filled, np.ones(3), axis=0)

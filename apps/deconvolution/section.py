@@ -23,7 +23,7 @@ from .wavelets import mean_period, resolve_wavelets
 
 # An event must stand this far above the clutter. Among reflectors too dense to resolve, it keeps
 # about one spike for each half period.
-ABOVE_CLUTTER = 1.3
+ABOVE_CLUTTER = 1.25
 # Within half a period of a strong echo, this share of it may be the error of placing that echo
 # on a sample, or of the wavelet.
 BESIDE_PEAK = 0.2

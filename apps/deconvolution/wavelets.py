@@ -137,7 +137,7 @@ def resolve_wavelets(spec: Any, phase: float | str, data: Array, dt: float) -> t
     Returns the wavelets (wavelet, tap) with time zero in the middle, their names, and the phase.
     """
     listed = isinstance(spec, list | tuple) and len(spec) > 0 and not isinstance(spec[0], Real | complex)
-    specs = list(spec) if listed or getattr(spec, "ndim", 0) == 2 and len(spec) > 0 else [spec]
+    specs = list(spec) if listed or (getattr(spec, "ndim", 0) == 2 and len(spec) > 0) else [spec]
     built = [_build(one, data, dt) for one in specs]
     taps = max(len(wavelet) for wavelet, _ in built)
     if taps > MAX_TAPS or len(built) > 16:

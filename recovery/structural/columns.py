@@ -11,10 +11,12 @@ import numpy as np
 from sparsense.operators.base import Band
 from sparsense.operators.checks import Array
 
-from ..runtime import in_threads, inline, kernel, spans
+from ..runtime import in_threads, inline, kernel, leaf, spans
 
 # Measurements handed to a thread at a time. It is fixed, so results do not depend on the threads.
 BLOCK = 128
+# Atoms are padded to a multiple of this length, which spares the vector loops a scalar tail.
+LANES = 8
 
 
 class State(NamedTuple):
@@ -29,9 +31,10 @@ class State(NamedTuple):
 
 def prepare(band: Band, data: Array, weight: Array, least: Array) -> tuple[Band, State]:
     """Pad `data` and `weight` (measurement, sample) so that no kernel needs an edge case."""
+    shapes = np.pad(np.ascontiguousarray(band.shapes, data.dtype), ((0, 0), (0, -band.shapes.shape[1] % LANES)))
     before = max(0, -int(band.start.min()))
-    after = max(0, int(band.start.max()) + band.shapes.shape[1] - data.shape[1])
-    band = Band(np.array(band.shapes, data.dtype, order="C"), band.which, band.start + before)
+    after = max(0, int(band.start.max()) + shapes.shape[1] - data.shape[1])
+    band = Band(shapes, band.which, band.start + before)
     weight = np.pad(np.ascontiguousarray(weight), ((0, 0), (before, after)))
     residual = np.pad(np.ascontiguousarray(data), ((0, 0), (before, after)))
     residual *= weight
@@ -86,7 +89,17 @@ def within_sign(value: Any, nonnegative: bool) -> Any:
     return value * 0 if nonnegative and value.real < 0 else value
 
 
-@kernel
+@inline
+def list_active(amplitude: Array, atoms: Array) -> int:
+    """Write the indices of the non-zeros to the start of `atoms`, and return their number."""
+    count = 0
+    for j in range(len(amplitude)):
+        atoms[count] = j
+        count += amplitude[j] != 0
+    return count
+
+
+@leaf
 def _standard_errors(state: State, first: int, stop: int, band: Band, squares: Array, least: Array) -> None:
     squared = Band(squares, band.which, band.start)
     for row in range(first, stop):
@@ -151,12 +164,20 @@ def refit_row(state: State, row: int, band: Band, ridge: float) -> None:
     """
     residual, weight = state.residual[row], state.weight[row]
     error, amplitude = state.error[row], state.amplitude[row]
-    atoms = np.flatnonzero(amplitude)
-    atoms = atoms[np.argsort(band.start[atoms], kind="mergesort")]
-    count = len(atoms)
-    lowest = np.searchsorted(band.start[atoms], band.start[atoms] - band.shapes.shape[1] + 1)
-    offset = np.cumsum(np.arange(count) - lowest + 1) - np.arange(count) - 1  # L[a, b] is at offset[a] + b
-    factor = np.empty(offset[-1] + count if count else 0, residual.dtype)
+    atoms = np.empty(len(amplitude), np.int64)
+    count = list_active(amplitude, atoms)
+    lowest, offset = np.empty(count, np.int64), np.empty(count, np.int64)  # L[a, b] is at offset[a] + b
+    for a in range(1, count):  # by their first row; one wavelet's atoms are in that order already
+        while a > 0 and band.start[atoms[a]] < band.start[atoms[a - 1]]:
+            atoms[a], atoms[a - 1] = atoms[a - 1], atoms[a]
+            a -= 1
+    low, entries = 0, 0
+    for a in range(count):
+        while band.start[atoms[a]] - band.start[atoms[low]] >= band.shapes.shape[1]:
+            low += 1
+        lowest[a], offset[a] = low, entries - low
+        entries += a - low
+    factor = np.empty(entries, residual.dtype)
     inverse = np.empty(count)
     step = np.empty(count, residual.dtype)
     for a in range(count):

@@ -11,17 +11,18 @@ from sparsense.operators.checks import Array
 from ..runtime import in_threads, spans
 from .columns import BLOCK, State, in_blocks, lasso, refit
 from .similarity import Graph
-from .tracking import Prior, merge_rivals, sweep
+from .tracking import Prior, merge_rivals, new_credit, new_front, sweep
 
 # The lasso that starts the search keeps too much rather than too little: its weight in
 # standard errors, and as a share of the least amplitude.
 START_THRESHOLD = 1.5
 START_SHARE = 0.5
-START_SWEEPS = 16
+# A least amplitude keeps that weight high, where few sweeps do. Without one, clean data need many.
+START_SWEEPS, PATIENT_SWEEPS = 8, 400
 # Measurements beyond each end of a block from which evidence is gathered.
-HALO = 32
+HALO = 24
 # A sweep that changes less than this share of the support ends the search.
-SETTLED = 0.02
+SETTLED = 0.05
 # Variances, in squared units of position: of an atom about its structure (rounding to the grid
 # alone gives 1/12), and of the change of slope from one measurement to the next.
 JITTER = 0.15
@@ -32,7 +33,7 @@ AGES = 24
 # The cap keeps results on a long section the same as on a part of it.
 MAX_BIRTH = 12.0
 # Keeps the last refit defined where the atoms of a support are linearly dependent.
-FINAL_RIDGE = 1e-4
+FINAL_RIDGE = 1e-5
 
 
 def motion_table(slope_variance: float) -> Array:
@@ -82,26 +83,29 @@ def follow_structures(
 ) -> tuple[int, bool]:
     """Solve in place. Returns the number of sweeps, and whether the support settled."""
     count = len(state.amplitude)
-    before, old, new = (np.empty_like(state.amplitude) for _ in range(3))
-    in_blocks(lasso, state, band, START_THRESHOLD, START_SHARE, prior.nonnegative, 0.05, START_SWEEPS)
-    in_blocks(merge_rivals, state, band, prior, old)
+    evidence, kept = np.empty_like(state.amplitude), new_credit(state.amplitude)
+    sweeps = START_SWEEPS if state.least.any() else PATIENT_SWEEPS
+    in_blocks(lasso, state, band, START_THRESHOLD, START_SHARE, prior.nonnegative, 0.05, sweeps)
+    in_blocks(merge_rivals, state, band, prior, evidence)
+    blocks = spans(count, BLOCK, even=True)
 
-    def sweep_block(rows: slice) -> int:
-        path = np.arange(max(0, rows.start - HALO), min(count, rows.stop + HALO))
-        lead, tail = rows.start - path[0], rows.stop - path[0]
-        if iteration % 2 == 0:  # alternate directions, so that neither end is favoured
-            path, lead, tail = path[::-1].copy(), len(path) - tail, len(path) - lead
-        return sweep(state, path, lead, tail, band, prior, before, old, new)
+    def sweep_all(forward: bool, update: bool) -> int:
+        jobs = []
+        for rows in blocks:
+            ahead = np.arange(max(0, rows.start - HALO), rows.stop)
+            path = ahead if forward else np.arange(min(count, rows.stop + HALO) - 1, rows.start - 1, -1)
+            lead = len(path) - (rows.stop - rows.start)
+            copies = evidence[path[:lead]], state.amplitude[path[:lead]]
+            fronts = new_front(evidence[0]), new_front(evidence[0])
+            jobs.append((state, path, lead, update, band, prior, kept, evidence, *copies, *fronts))
+        return sum(in_threads(lambda job: sweep(*job), jobs))
 
-    blocks = spans(count, BLOCK)
+    sweep_all(forward=False, update=False)
     settled = False
     for iteration in range(1, max_iterations + 1):
         progress(iteration / (max_iterations + 1))
-        np.copyto(before, state.amplitude)
-        changes = sum(in_threads(sweep_block, blocks))
-        old, new = new, old
+        changes = sweep_all(forward=iteration % 2 == 1, update=True)
         if settled := iteration > 1 and changes <= SETTLED * np.count_nonzero(state.amplitude):
             break
-    for _ in range(2):  # the second pass removes what the ridge held back
-        in_blocks(refit, state, band, FINAL_RIDGE, prior.nonnegative)
+    in_blocks(refit, state, band, FINAL_RIDGE, prior.nonnegative)
     return iteration, bool(settled)

@@ -16,8 +16,7 @@ Graph = scipy.sparse.csr_array
 
 
 @kernel
-def _correlations(band: Band, inside: Array, threshold: float) -> tuple[Array, Array, Array]:
-    order = np.argsort(band.start, kind="mergesort")
+def _correlations(band: Band, inside: Array, order: Array, threshold: float) -> tuple[Array, Array, Array]:
     norm = np.sqrt(np.array([overlap(band, inside, j, j).real for j in range(len(order))]))
     rows, columns, values = [0][:0], [0][:0], [band.shapes[0, 0]][:0]
     for a in range(len(order)):
@@ -38,7 +37,8 @@ def atom_correlations(band: Band, rows: int, threshold: float) -> Graph:
     before = max(0, -int(band.start.min()))
     inside = np.pad(np.ones(rows), (before, band.shapes.shape[1] + max(0, int(band.start.max()) - rows)))
     shapes = np.array(band.shapes, np.result_type(band.shapes, np.float64), order="C")
-    i, j, value = _correlations(Band(shapes, band.which, band.start + before), inside, threshold)
+    order = np.argsort(band.start, kind="stable")
+    i, j, value = _correlations(Band(shapes, band.which, band.start + before), inside, order, threshold)
     lower = Graph((value, (i, j)), shape=(len(band.start),) * 2)
     return Graph(lower + lower.conj().T)
 

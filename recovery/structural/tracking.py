@@ -13,8 +13,8 @@ import numpy as np
 from sparsense.operators.base import Band
 from sparsense.operators.checks import Array
 
-from ..runtime import inline, kernel
-from .columns import State, correlate, power, refit_row, subtract, within_sign
+from ..runtime import inline, kernel, leaf
+from .columns import State, correlate, list_active, overlap, power, refit_row, subtract, within_sign
 
 # Amplitudes change along a structure by about this share of themselves.
 DRIFT = 0.25
@@ -22,6 +22,8 @@ DRIFT = 0.25
 MEMORY = 10
 # The most that a step can cost, so that statics and kinks do not end a strong structure.
 JUMP = 6.0
+# A structure this far behind a rival is not followed further; the rival covers its ground.
+BEAM = 2.0
 # Damps refits of nearly dependent atoms while the support is still changing.
 RIDGE = 0.02
 # What a structure pays to fork, once it has an active atom to go on to.
@@ -55,12 +57,32 @@ class Front(NamedTuple):
     slope: Array
 
 
-@inline
-def _front(like: Array) -> Front:
+class Credit(NamedTuple):
+    """The part of a `Front` that is kept for every measurement, until the sweep back."""
+
+    credit: Array
+    mean: Array
+    age: Array
+
+
+def new_front(like: Array) -> Front:
     size = len(like)
     return Front(
-        np.zeros(size), np.zeros_like(like), np.zeros(size, np.int64), np.zeros(size), np.zeros(size)
+        np.zeros(size), np.zeros_like(like), np.zeros(size, np.uint8), np.zeros(size), np.zeros(size)
     )
+
+
+def new_credit(like: Array) -> Credit:
+    single = np.complex64 if like.dtype.kind == "c" else np.float32
+    return Credit(
+        np.zeros(like.shape, np.float32), np.zeros(like.shape, single), np.zeros(like.shape, np.uint8)
+    )
+
+
+@inline
+def _rough_log(value: float) -> float:
+    """The logarithm to within 0.03, read from the bits of a float. Scores need no better."""
+    return (np.float32(value).view(np.int32) - 1064992506) * (0.6931472 / 2**23)
 
 
 @inline
@@ -73,28 +95,27 @@ def _fresh(z: Any, half: float) -> float:
 def _expected(z: Any, mean: Any, age: int, half: float) -> float:
     """Evidence for an amplitude near `mean`, which was averaged over `age` measurements."""
     variance = 1 + 1 / age + DRIFT**2 * power(mean)
-    return half * (power(z) - power(z - mean) / variance - np.log(variance))
+    return half * (power(z) - power(z - mean) / variance - _rough_log(variance))
 
 
-@kernel
+@leaf
 def gather_evidence(state: State, row: int, band: Band, prior: Prior, evidence: Array) -> None:
-    """The amplitude that each atom would take in place of itself or of its closest active rival."""
+    """The amplitude that each atom would take in place of itself or of its strongest active rival."""
     residual, error, amplitude = state.residual[row], state.error[row], state.amplitude[row]
     starts, rivals, correlations = prior.rival_start, prior.rival, prior.rival_correlation
-    closest = np.zeros(len(error))
-    evidence[:] = 0
+    for j in range(len(error)):
+        evidence[j] = amplitude[j]
     for j in range(len(error)):
         if amplitude[j] != 0:
-            evidence[j], closest[j] = amplitude[j], 2.0
             for e in range(starts[j], starts[j + 1]):
-                if power(correlations[e]) > closest[rivals[e]]:
-                    closest[rivals[e]] = power(correlations[e])
-                    evidence[rivals[e]] = np.conj(correlations[e]) * amplitude[j]
+                share = np.conj(correlations[e]) * amplitude[j]
+                if power(share) > power(evidence[rivals[e]]):
+                    evidence[rivals[e]] = share
     for j in range(len(error)):
         evidence[j] += correlate(band, residual, j) * error[j]
 
 
-@kernel
+@leaf
 def _advance(
     front: Front,
     spare: Front,
@@ -116,7 +137,9 @@ def _advance(
         best = _fresh(z, half) if error[j] > 0 else 0.0
         onward = 0.0
         if credit[j] > 0:
-            onward = credit[j] + (_expected(z, mean[j], min(age[j], MEMORY), half) if error[j] > 0 else 0.0)
+            onward = credit[j] + (
+                _expected(z, mean[j], min(np.int64(age[j]), MEMORY), half) if error[j] > 0 else 0.0
+            )
         gain[j] = max(best, onward) - half * least[j] ** 2
         credit[j] = 0.0
         if gain[j] <= 0:
@@ -144,7 +167,7 @@ def _advance(
         for e in range(rival_start[j], rival_start[j + 1]):
             top = max(top, gain[rival[e]])
         carried = gain[j] - max(0.0, top - prior.birth) - prior.step_cost[j]
-        if carried <= 0:
+        if carried <= 0 or gain[j] < top - BEAM:
             continue
         ahead, sharpness, floor = new_position[j] + new_slope[j], motion[new_age[j], 0], motion[new_age[j], 1]
         heir, nearest = -1, np.inf
@@ -168,21 +191,21 @@ def _advance(
 
 
 @inline
-def _worth(z: Any, j: int, least: float, one: Front, other: Front, prior: Prior) -> float:
+def _worth(z: Any, row: int, j: int, least: float, one: Front, other: Credit, prior: Prior) -> float:
     """Log odds that atom `j` is active with amplitude `z`, given the credit from both sides."""
     if prior.nonnegative and z.real <= 0:
         return -1.0
     half = prior.half_freedom
+    a, mean_a, n = one.credit[j], one.mean[j], min(np.int64(one.age[j]), MEMORY)
+    b, mean_b, m = other.credit[row, j], other.mean[row, j], min(np.int64(other.age[row, j]), MEMORY)
     best = _fresh(z, half)
-    a, b = one.credit[j], other.credit[j]
     if a > 0:
-        best = max(best, a + _expected(z, one.mean[j], min(one.age[j], MEMORY), half))
+        best = max(best, a + _expected(z, mean_a, n, half))
     if b > 0:
-        best = max(best, b + _expected(z, other.mean[j], min(other.age[j], MEMORY), half))
+        best = max(best, b + _expected(z, mean_b, m, half))
     if a > 0 and b > 0:
-        n, m = min(one.age[j], MEMORY), min(other.age[j], MEMORY)
-        mean = (n * one.mean[j] + m * other.mean[j]) / (n + m)
-        mismatch = half * power(one.mean[j] - other.mean[j]) / (1 / n + 1 / m + 2 * DRIFT**2 * power(mean))
+        mean = (n * mean_a + m * mean_b) / (n + m)
+        mismatch = half * power(mean_a - mean_b) / (1 / n + 1 / m + 2 * DRIFT**2 * power(mean))
         best = max(best, a + b - mismatch + _expected(z, mean, n + m, half))
     return best - prior.birth - half * least**2
 
@@ -195,44 +218,113 @@ def _crowded(amplitude: Array, j: int, prior: Prior) -> bool:
     return crowded
 
 
-@kernel
-def _choose_support(
-    state: State, row: int, band: Band, prior: Prior, one: Front, other: Front, evidence: Array
+@leaf
+def _fuse(state: State, row: int, band: Band, prior: Prior, one: Front, other: Credit, active: Array) -> int:
+    """Replace two active atoms by a rival of both, where that is worth more. Returns how often.
+
+    Neither of two atoms that straddle the right one can improve by moving alone.
+    """
+    residual, weight = state.residual[row], state.weight[row]
+    error, amplitude, least = state.error[row], state.amplitude[row], state.least[row]
+    starts, rivals, correlations = prior.rival_start, prior.rival, prior.rival_correlation
+    fused = 0
+    for j in active:
+        for e in range(starts[j], starts[j + 1]):
+            k, partner, link, count = rivals[e], j, 0, 0
+            for f in range(starts[k], starts[k + 1]):
+                if amplitude[rivals[f]] != 0 and rivals[f] != j:
+                    partner, link, count = rivals[f], f, count + 1
+            if count != 1 or partner < j or amplitude[j] == 0 or error[k] == 0:
+                continue
+            a, b = (j, partner) if band.start[j] >= band.start[partner] else (partner, j)
+            shared = np.conj(amplitude[a]) * overlap(band, weight, a, b) * amplitude[b] * error[a] * error[b]
+            pair = 2 * prior.half_freedom * shared.real
+            pair += _worth(amplitude[a], row, a, least[a], one, other, prior)
+            pair += _worth(amplitude[b], row, b, least[b], one, other, prior)
+            z = correlate(band, residual, k) * error[k]
+            z += np.conj(correlations[e]) * amplitude[j] + correlations[link] * amplitude[partner]
+            if _worth(z, row, k, least[k], one, other, prior) > pair:
+                for atom, value in ((np.int64(j), z * 0), (np.int64(partner), z * 0), (np.int64(k), z)):
+                    subtract(band, residual, weight, atom, (value - amplitude[atom]) * error[atom])
+                    amplitude[atom] = value
+                fused += 1
+    return fused
+
+
+@leaf
+def _revise(
+    state: State, row: int, band: Band, prior: Prior, one: Front, other: Credit, active: Array
 ) -> int:
-    """Move or drop each active atom, then add new ones, best first. Returns the number of changes."""
+    """Move each of the `active` atoms to the best of its rivals, or drop it. Returns the changes."""
     residual, weight = state.residual[row], state.weight[row]
     error, amplitude, least = state.error[row], state.amplitude[row], state.least[row]
     changes = 0
-    for j in np.flatnonzero(amplitude):
-        subtract(band, residual, weight, j, -amplitude[j] * error[j])
+    for j in active:
+        held = amplitude[j]
         amplitude[j] = 0
-        best, where, value = 0.0, -1, amplitude[j]
+        best, where, value = 0.0, -1, held
         for e in range(prior.rival_start[j] - 1, prior.rival_start[j + 1]):
-            k = j if e < prior.rival_start[j] else prior.rival[e]
-            if error[k] > 0 and not _crowded(amplitude, k, prior):
+            itself = e < prior.rival_start[j]
+            k = j if itself else prior.rival[e]
+            if itself or (error[k] > 0 and not _crowded(amplitude, k, prior)):
                 z = correlate(band, residual, k) * error[k]
-                worth = _worth(z, k, least[k], one, other, prior)
+                z += held if itself else held * np.conj(prior.rival_correlation[e])
+                worth = _worth(z, row, k, least[k], one, other, prior)
                 if worth > best:
                     best, where, value = worth, k, z
+        if where == j:
+            amplitude[j] = held
+            continue
+        changes += 1
+        subtract(band, residual, weight, j, -held * error[j])
         if where >= 0:
             amplitude[where] = value
             subtract(band, residual, weight, where, value * error[where])
-        changes += where != j
-    candidates, worths, count = np.empty(len(error), np.int64), np.empty(len(error)), 0
+    return changes
+
+
+@leaf
+def _extend(
+    state: State,
+    row: int,
+    band: Band,
+    prior: Prior,
+    one: Front,
+    other: Credit,
+    evidence: Array,
+    spare: Front,
+    atoms: Array,
+) -> int:
+    """Activate the atoms that are worth it, best first. Returns how many."""
+    residual, weight = state.residual[row], state.weight[row]
+    error, amplitude, least = state.error[row], state.amplitude[row], state.least[row]
+    worths, count, added = spare.credit, 0, 0
     for j in range(len(error)):
-        ceiling = one.credit[j] + other.credit[j] + prior.half_freedom * (power(evidence[j]) - least[j] ** 2)
-        if ceiling > prior.birth and error[j] > 0 and not _crowded(amplitude, j, prior):
-            worth = _worth(correlate(band, residual, j) * error[j], j, least[j], one, other, prior)
-            if worth > 0:
-                candidates[count], worths[count] = j, -worth
-                count += 1
-    for j in candidates[:count][np.argsort(worths[:count], kind="mergesort")]:
+        ceiling = (
+            one.credit[j] + other.credit[row, j] + prior.half_freedom * (power(evidence[j]) - least[j] ** 2)
+        )
+        if (
+            (ceiling > prior.birth) & (amplitude[j] == 0)
+            and error[j] > 0
+            and not _crowded(amplitude, j, prior)
+        ):
+            worths[count] = _worth(
+                correlate(band, residual, j) * error[j], row, j, least[j], one, other, prior
+            )
+            atoms[count] = j
+            count += worths[count] > 0
+    for left in range(count, 0, -1):
+        best = 0
+        for i in range(left):
+            best = i if worths[i] > worths[best] else best
+        j = atoms[best]
+        atoms[best], worths[best] = atoms[left - 1], worths[left - 1]
         z = correlate(band, residual, j) * error[j]
-        if not _crowded(amplitude, j, prior) and _worth(z, j, least[j], one, other, prior) > 0:
+        if not _crowded(amplitude, j, prior) and _worth(z, row, j, least[j], one, other, prior) > 0:
             amplitude[j] = z
             subtract(band, residual, weight, j, z * error[j])
-            changes += 1
-    return changes
+            added += 1
+    return added
 
 
 @kernel
@@ -241,13 +333,16 @@ def merge_rivals(state: State, first: int, stop: int, band: Band, prior: Prior, 
     for row in range(first, stop):
         residual, weight = state.residual[row], state.weight[row]
         error, amplitude = state.error[row], state.amplitude[row]
-        atoms = np.flatnonzero(amplitude)
-        for j in atoms[np.argsort(-np.abs(amplitude[atoms]), kind="mergesort")]:
+        for j in range(len(amplitude)):
+            if amplitude[j] == 0:
+                continue
             for e in range(prior.rival_start[j], prior.rival_start[j + 1]):
-                k = prior.rival[e]
-                if amplitude[j] != 0 and amplitude[k] != 0:
+                k = prior.rival[e] if power(amplitude[prior.rival[e]]) <= power(amplitude[j]) else j
+                if amplitude[k] != 0:
                     subtract(band, residual, weight, k, -amplitude[k] * error[k])
                     amplitude[k] = 0
+                if k == j:
+                    break
         refit_row(state, row, band, RIDGE)
         gather_evidence(state, row, band, prior, evidence[row])
 
@@ -257,45 +352,45 @@ def sweep(
     state: State,
     path: Array,
     lead: int,
-    tail: int,
+    update: bool,
     band: Band,
     prior: Prior,
-    before: Array,
-    old: Array,
-    new: Array,
+    kept: Credit,
+    evidence: Array,
+    halo: Array,
+    beyond: Array,
+    front: Front,
+    spare: Front,
 ) -> int:
-    """Update the measurements ``path[lead:tail]`` in that order; the rest of `path` is only read.
+    """Walk the measurements in `path`, and `update` all but the first `lead`. Returns the changes.
 
-    Other measurements are read from `before` (amplitudes) and `old` (evidence), and evidence is
-    written to `new`, so blocks can be swept side by side.
-    Returns the number of atoms that changed.
+    Each gets credit from behind through `front`, and from ahead through `kept`, where the last
+    sweep, which ran the other way, left it. The first `lead` belong to another thread, so their
+    evidence and amplitudes are read from the copies `halo` and `beyond`.
     """
-    size = old.shape[1]
-    front, spare, live = _front(old[0]), _front(old[0]), np.empty(size, np.int64)
-    credit = np.empty((tail - lead, size))
-    mean = np.empty((tail - lead, size), old.dtype)
-    age = np.empty((tail - lead, size), np.int64)
-    for i in range(len(path) - 1, lead - 1, -1):
-        if i < tail:
-            for j in range(size):
-                credit[i - lead, j], mean[i - lead, j], age[i - lead, j] = (
+    atoms = np.empty(evidence.shape[1], np.int64)
+    changes = 0
+    for i, row in enumerate(path):
+        if i > 0 and not prior.joined[max(row, path[i - 1])]:
+            front.credit[:] = 0
+        if i >= lead:
+            if update:
+                active = atoms[: list_active(state.amplitude[row], atoms)]
+                changes += _fuse(state, row, band, prior, front, kept, active)
+                active = atoms[: list_active(state.amplitude[row], atoms)]
+                changes += _revise(state, row, band, prior, front, kept, active)
+                changes += _extend(state, row, band, prior, front, kept, evidence[row], spare, atoms)
+                refit_row(state, row, band, RIDGE)
+                gather_evidence(state, row, band, prior, evidence[row])
+            for j in range(len(atoms)):
+                kept.credit[row, j], kept.mean[row, j], kept.age[row, j] = (
                     front.credit[j],
                     front.mean[j],
                     front.age[j],
                 )
-        _advance(front, spare, old[path[i]], state, path[i], before[path[max(i - 1, 0)]], prior, live)
-        if i == lead or not prior.joined[max(path[i], path[i - 1])]:
-            front.credit[:] = 0
-    changes = 0
-    for i in range(tail):
-        row = path[i]
-        if i > 0 and not prior.joined[max(row, path[i - 1])]:
-            front.credit[:] = 0
-        if i >= lead:
-            other = Front(credit[i - lead], mean[i - lead], age[i - lead], spare.position, spare.slope)
-            changes += _choose_support(state, row, band, prior, front, other, old[row])
-            refit_row(state, row, band, RIDGE)
-            gather_evidence(state, row, band, prior, new[row])
-        following = before[path[min(i + 1, len(path) - 1)]]
-        _advance(front, spare, new[row] if i >= lead else old[row], state, row, following, prior, live)
+        if i + 1 < len(path):
+            following = beyond[i + 1] if i + 1 < lead else state.amplitude[path[i + 1]]
+            _advance(
+                front, spare, halo[i] if i < lead else evidence[row], state, row, following, prior, atoms
+            )
     return changes

@@ -1,0 +1,75 @@
+"""Rules that hold across the project: layers, start-up cost, and examples that run."""
+
+import ast
+import doctest
+import importlib
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+MAY_IMPORT = {
+    "operators": set(),
+    "recovery": {"operators"},
+    "datasets": {"operators"},
+    "apps": {"operators", "recovery", "datasets"},
+}
+SOURCES = [path.relative_to(ROOT) for layer in MAY_IMPORT for path in sorted((ROOT / layer).rglob("*.py"))]
+WITH_EXAMPLES = [path for path in SOURCES if ">>>" in (ROOT / path).read_text()]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()
+]
+
+
+def imports(path):
+    package = ["sparsense", *path.parts[:-1]]
+    for node in ast.walk(ast.parse((ROOT / path).read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else []
+            yield from ([*base, *(node.module or "").split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_layers_import_only_downwards(layer):
+    used = [name for path in SOURCES if path.parts[0] == layer for name in imports(path)]
+    assert {name[1] for name in used if name[0] == "sparsense"} - {layer} == MAY_IMPORT[layer]
+    if layer != "apps":
+        assert "matplotlib" not in {name[0] for name in used}
+
+
+def test_help_imports_nothing_heavy():
+    code = (
+        "import sys; from sparsense.apps.cli import app; app(['--help'], standalone_mode=False);"
+        "print({'numba', 'matplotlib', 'scipy', 'xarray'} & set(sys.modules))"
+    )
+    out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "seismic" in out and out.endswith("set()\n")
+
+
+@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=str)
+def test_docstring_examples(path):
+    name = ".".join(["sparsense", *path.with_suffix("").parts]).removesuffix(".__init__")
+    outcome = doctest.testmod(importlib.import_module(name), extraglobs={"np": np})
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_manual_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
+    assert code
+    exec(compile(code, page.name, "exec"), {"__name__": "manual"})
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+def test_examples_draw_a_picture(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
