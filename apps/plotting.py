@@ -34,4 +34,6 @@ def show_section(axes: Axes, values: Array, across: Array, down: Array, title: s
     """Draw `values` (across, down) with the second axis pointing down."""
     axes.set_title(title)
     extent = (*edges(across), *edges(down)[::-1])
+    if not np.ma.isMaskedArray(values):  # resampling colours, which only gaps need, takes far more memory
+        style.setdefault("interpolation_stage", "data")
     return axes.imshow(np.swapaxes(values, 0, 1), aspect="auto", extent=extent, **style)

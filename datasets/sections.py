@@ -11,7 +11,7 @@ from sparsense.operators.checks import InputError, as_array, as_positive
 from .arrays import Variables, array_format, open_arrays
 from .files import PathLike, reading
 from .segy import read_segy
-from .tables import plain_name, read_table
+from .tables import Table, plain_name, read_table
 from .units import seconds, unit_in
 
 TIME_NAMES = ("time", "twt", "t", "samples", "sample", "tof")
@@ -130,13 +130,20 @@ def read_wavelet(path: PathLike) -> xr.DataArray:
                 if trace.time[0] < 0
                 else trace.assign_coords(time=trace.time - trace.time[trace.size // 2])
             )
-        table = read_table(file)
-        values = table.numbers()
-        if min(values.shape) == 1:
-            return xr.DataArray(values.ravel(), dims="lag")
-        if table.width != 2:
-            raise InputError(f"has {table.width} columns; a wavelet has its taps, or time and amplitude")
-        headings = table.header or ["", ""]
-        clock = int(plain_name(headings[1]).startswith(("time", "lag", "twt")))
-        lag = ("lag", values[:, clock], {"units": unit_in(headings[clock], "s")})
-        return xr.DataArray(values[:, 1 - clock], {"lag": lag}, "lag")
+        return _tabulated_wavelet(read_table(file))
+
+
+def _tabulated_wavelet(table: Table) -> xr.DataArray:
+    clock, taps = table.find("time", "lag", "twt", "t"), table.find("amplitude", "wavelet", "pulse", "value")
+    if (clock is None or taps is None) and table.width == 2:
+        clock = int(clock == 1 or taps == 0)
+        taps = 1 - clock
+    if clock is not None and taps is not None:
+        values, unit = table.numbers([clock, taps]), unit_in(table.header[clock] if table.header else "", "s")
+        return xr.DataArray(values[:, 1], {"lag": ("lag", values[:, 0], {"units": unit})}, "lag")
+    values = table.numbers(None if taps is None else [taps])
+    if min(values.shape) > 1:
+        raise InputError(f"has {table.width} columns; head two of them 'time' and 'amplitude'")
+    if values.size > 2 and (np.diff(values.ravel()) > 0).all():
+        raise InputError("holds one rising column, which looks like times; add the amplitudes")
+    return xr.DataArray(values.ravel(), dims="lag")

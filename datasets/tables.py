@@ -22,6 +22,7 @@ MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _VALUE = re.compile(
     r"[-+]?([.,]?\d[\d.,']*([ed][-+]?\d+)?|inf)|\d{1,4}[-/. ]\w{1,9}[-/. ]\d.*|[a-z]{3,9}\.? \d+,? \d{4}.*"
 )
+_COMMENT = re.compile(r"\s*(%|#(?!#{4,}[,;\t]|N/?[AV]\b|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
 _UNIT = re.compile(r"[\[(].*[\])]|[a-z\u00b5]{0,3}")
 
 
@@ -195,10 +196,8 @@ def parse_table(raw: bytes) -> Table:
     numbered = [(n, line) for n, line in enumerate(decode(raw).split("\n"), 1) if line.strip(' \t,;|"')]
     declared = re.fullmatch(r'"?sep=(.)"?', numbered[0][1]) if numbered else None
     numbered = numbered[bool(declared) :]
-    comments = [line for _, line in numbered if re.match(r"\s*[#%](?!N/A)", line)]
-    numbered = (
-        [(n, line) for n, line in numbered if not re.match(r"\s*[#%](?!N/A)", line)] if comments else numbered
-    )
+    comments = [line for _, line in numbered if _COMMENT.match(line)]
+    numbered = [(n, line) for n, line in numbered if not _COMMENT.match(line)] if comments else numbered
     if not numbered:
         raise InputError("holds no rows; pass a table with data")
     lines = [line for _, line in numbered]

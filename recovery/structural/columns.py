@@ -31,7 +31,9 @@ class State(NamedTuple):
 
 def prepare(band: Band, data: Array, weight: Array, least: Array) -> tuple[Band, State]:
     """Pad `data` and `weight` (measurement, sample) so that no kernel needs an edge case."""
-    shapes = np.pad(np.ascontiguousarray(band.shapes, data.dtype), ((0, 0), (0, -band.shapes.shape[1] % LANES)))
+    shapes = np.pad(
+        np.ascontiguousarray(band.shapes, data.dtype), ((0, 0), (0, -band.shapes.shape[1] % LANES))
+    )
     before = max(0, -int(band.start.min()))
     after = max(0, int(band.start.max()) + shapes.shape[1] - data.shape[1])
     band = Band(shapes, band.which, band.start + before)

@@ -53,6 +53,7 @@ def test_missing_values_only_where_allowed():
     [
         (b"x,y\n1,oops\n2,3\n4,5\n", "line 2, column 2 holds 'oops'"),
         (b'x,y\n"1,234",1\n"2,500",2\n', "decimal or thousands"),
+        (b"x,y\n#DIV/0!,1\n2,3\n4,5\n", "line 2, column 1"),
         (b"x,y\n", "no rows"),
         (bytes(range(256)), "binary"),
     ],
