@@ -3,7 +3,23 @@
 from .base import Operator
 from .checks import InputError
 from .convolution import Convolution
+from .fourier import Fourier, RandomTransform, Selection
+from .kronecker import Kronecker
 from .matrix import Dense, as_operator
 from .stack import hstack, vstack
+from .wavelet import WaveletSynthesis
 
-__all__ = ["Convolution", "Dense", "InputError", "Operator", "as_operator", "hstack", "vstack"]
+__all__ = [
+    "Convolution",
+    "Dense",
+    "Fourier",
+    "InputError",
+    "Kronecker",
+    "Operator",
+    "RandomTransform",
+    "Selection",
+    "WaveletSynthesis",
+    "as_operator",
+    "hstack",
+    "vstack",
+]

@@ -36,6 +36,8 @@ class Operator(LinearOperator):
     are again an `Operator`.
     """
 
+    fast_gram = False  # whether `gram` is much cheaper than forming the columns
+
     def _matmat(self, x: Array) -> Array:
         raise NotImplementedError
 
@@ -182,7 +184,7 @@ class Scaled(Operator):
 
     def __init__(self, inner: Operator, factors: Array) -> None:
         super().__init__(answer_type(factors.dtype, inner.dtype), inner.shape)
-        self.inner, self.factors = inner, factors
+        self.inner, self.factors, self.fast_gram = inner, factors, inner.fast_gram
 
     def _scale(self, x: Array, factors: Array) -> Array:
         return np.multiply(x, factors, dtype=answer_type(factors.dtype, x.dtype))

@@ -14,7 +14,12 @@ class InputError(ValueError):
 
 
 def as_array(
-    value: Any, name: str, *, ndim: int | tuple[int, ...] | None = None, allow_nan: bool = False
+    value: Any,
+    name: str,
+    *,
+    ndim: int | tuple[int, ...] | None = None,
+    allow_nan: bool = False,
+    check_finite: bool = True,
 ) -> Array:
     """Return `value` as a non-empty, finite, floating-point array, without copying if it is one.
 
@@ -35,7 +40,7 @@ def as_array(
         raise InputError(f"{name} has shape {array.shape}; pass an array of {wanted} dimension(s)")
     if array.size == 0:
         raise InputError(f"{name} is empty (shape {array.shape}); pass at least one value")
-    if np.isinf(array).any() if allow_nan else not np.isfinite(array).all():
+    if check_finite and (np.isinf(array).any() if allow_nan else not np.isfinite(array).all()):
         bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
         first = tuple(int(i) for i in np.unravel_index(np.argmax(bad), array.shape))
         kind = "infinite" if allow_nan else "non-finite (NaN or infinite)"
@@ -91,3 +96,26 @@ def as_choice(value: Any, name: str, choices: Any) -> str:
     if word is None or word not in choices:
         raise InputError(f"{name} is {value!r}; choose one of {', '.join(choices)}")
     return word
+
+
+def as_shape(value: Any, name: str) -> tuple[int, ...]:
+    """Return a size, or a sequence of sizes, as a tuple."""
+    sizes = [value] if np.ndim(value) == 0 else list(value)
+    if not sizes:
+        raise InputError(f"{name} is empty; pass one or more sizes")
+    return tuple(as_count(size, name) for size in sizes)
+
+
+def as_indices(value: Any, name: str, size: int | None = None) -> Array:
+    """Return indices, or a boolean mask, as a non-empty array of indices below `size`."""
+    index = np.asarray(sorted(value) if isinstance(value, set | frozenset) else value)
+    if index.dtype == bool:
+        if size is not None and index.size != size:
+            raise InputError(f"{name} is a mask of {index.size} entries; pass one of {size}")
+        index = np.flatnonzero(index)
+    if index.ndim != 1 or index.size == 0 or index.dtype.kind not in "iu":
+        raise InputError(f"{name} holds {index.dtype} in shape {index.shape}; pass one or more whole indices")
+    if index.min() < 0 or (size is not None and index.max() >= size):
+        wanted = "0 or more" if size is None else f"0 to {size - 1}"
+        raise InputError(f"{name} runs from {index.min()} to {index.max()}; pass {wanted}")
+    return index.astype(np.intp)

@@ -24,6 +24,8 @@ class Dense(Operator):
     Parameters
     ----------
     matrix : array of shape (rows, columns)
+    check_finite : bool
+        False saves a pass over the matrix.
 
     Examples
     --------
@@ -31,8 +33,8 @@ class Dense(Operator):
     array([5., 2.])
     """
 
-    def __init__(self, matrix: ArrayLike) -> None:
-        array = as_array(matrix, "A", ndim=2)
+    def __init__(self, matrix: ArrayLike, *, check_finite: bool = True) -> None:
+        array = as_array(matrix, "A", ndim=2, check_finite=check_finite)
         # BLAS takes either order, but would copy a strided matrix in every product.
         self.matrix = array if array.flags.forc else np.ascontiguousarray(array)
         super().__init__(array.dtype, array.shape)
@@ -42,8 +44,8 @@ class Dense(Operator):
 
     def _rmatmat(self, y: Array) -> Array:
         if self.dtype.kind == "c":
-            return (self.matrix.T @ y.conj()).conj()
-        return multiply(self.matrix.T, y)
+            return (y.T.conj() @ self.matrix).conj().T
+        return multiply(self.matrix.T, y) if y.dtype.kind == "c" else (y.T @ self.matrix).T
 
     def _columns(self, index: Array) -> Array:
         return self.matrix[:, index]

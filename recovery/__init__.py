@@ -2,8 +2,42 @@
 
 from sparsense.operators import InputError
 
+from .diagnostics import (
+    block_coherence,
+    hirip_bound,
+    htp_rate,
+    iht_rate,
+    mutual_coherence,
+    restricted_coherence,
+    sub_coherence,
+)
+from .models import Block, Clustered, Hierarchical, Joint, Levels, Model, Sparse, WaveletTree
+from .pursuit.solve import recover
 from .result import Result
 from .structural.similarity import alpha_for_shift, beta_for_alpha, within_shift
 from .structural.solve import ssr
 
-__all__ = ["InputError", "Result", "alpha_for_shift", "beta_for_alpha", "ssr", "within_shift"]
+__all__ = [
+    "Block",
+    "Clustered",
+    "Hierarchical",
+    "InputError",
+    "Joint",
+    "Levels",
+    "Model",
+    "Result",
+    "Sparse",
+    "WaveletTree",
+    "alpha_for_shift",
+    "beta_for_alpha",
+    "block_coherence",
+    "hirip_bound",
+    "htp_rate",
+    "iht_rate",
+    "mutual_coherence",
+    "recover",
+    "restricted_coherence",
+    "ssr",
+    "sub_coherence",
+    "within_shift",
+]

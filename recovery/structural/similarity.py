@@ -1,6 +1,6 @@
 """Which atoms, and which measurements, count as similar (Definition 4 of the paper)."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +12,7 @@ from sparsense.operators.matrix import as_operator
 from ..runtime import kernel, spans
 from .columns import overlap
 
-Graph = scipy.sparse.csr_array
+Graph: TypeAlias = scipy.sparse.csr_array
 
 
 @kernel

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import pywt
+import scipy.fft
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
@@ -18,6 +20,21 @@ def convolution(wavelets, size, origin=None):
     first = rows.shape[1] // 2 if origin is None else origin
     blocks = [scipy.linalg.convolution_matrix(row, size)[first : first + size] for row in rows]
     return ops.Convolution(wavelets, size, origin), np.hstack(blocks)
+
+
+def wavelet(shape, name, levels):
+    op = ops.WaveletSynthesis(shape, name, levels)
+    _, slices, shapes = pywt.ravel_coeffs(pywt.wavedecn(np.zeros(shape), name, "periodization", op.levels))
+    atoms = [
+        pywt.waverecn(pywt.unravel_coeffs(e, slices, shapes), name, "periodization")
+        for e in np.eye(op.shape[1])
+    ]
+    return op, np.array([atom[tuple(map(slice, shape))].ravel() for atom in atoms]).T
+
+
+def random_transform():
+    op = ops.RandomTransform((3, 4), 5, rng=0)
+    return op, scipy.fft.dct(np.eye(12), axis=0, norm="ortho")[op.rows] * op.signs.T @ np.eye(12)[op.order]
 
 
 class Duck:
@@ -46,6 +63,25 @@ CASES = {
     "scaled": (2j * ops.Dense(REAL), 2j * REAL),
     "negated": (-ops.Dense(REAL) / 4, -REAL / 4),
     "adjoint": (ops.Dense(COMPLEX).H, COMPLEX.conj().T),
+    "kronecker": (
+        ops.Kronecker(REAL[:2, :3], COMPLEX, REAL[2:4, :2]),
+        np.kron(np.kron(REAL[:2, :3], COMPLEX), REAL[2:4, :2]),
+    ),
+    "kronecker of operators": (
+        ops.Kronecker(ops.Fourier(3), ops.Selection(4, [1])),
+        np.kron(scipy.linalg.dft(3, "sqrtn"), np.eye(4)[[1]]),
+    ),
+    "selection": (ops.Selection(5, [4, 0, 4]), np.eye(5)[[4, 0, 4]]),
+    "partial fourier": (ops.Fourier(9, [7, 1, 2]), scipy.linalg.dft(9, "sqrtn")[[7, 1, 2]]),
+    "oversampled fourier": (
+        ops.Fourier(4, oversampling=3, columns=10, sign=1),
+        scipy.linalg.dft(12)[:4, :10].conj() / 2,
+    ),
+    "random transform": random_transform(),
+    "wavelet": wavelet((16,), "db4", None),
+    "wavelet of odd length": wavelet((13,), "db2", 3),
+    "wavelet biorthogonal": wavelet((14,), "bior2.2", 2),
+    "wavelet image": wavelet((6, 5), "sym3", 2),
     "hstack": (ops.hstack([REAL.T, COMPLEX]), np.hstack([REAL.T, COMPLEX])),
     "vstack": (ops.vstack([REAL, COMPLEX.T]), np.vstack([REAL, COMPLEX.T])),
 }

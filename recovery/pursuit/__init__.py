@@ -1,0 +1,1 @@
+"""Solvers that join any operator with any model."""
