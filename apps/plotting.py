@@ -11,10 +11,15 @@ from sparsense.operators.checks import Array
 DPI = 110
 
 
+def as_text(text: str) -> str:
+    """A user's text, escaped so that it is drawn as it is and never read as TeX."""
+    return text.encode(errors="replace").decode().replace("$", r"\$")
+
+
 def new_figure(title: str, width: float, height: float) -> Figure:
-    """A figure that needs no display. The title may hold a user's text, and is never read as TeX."""
+    """A figure that needs no display. The title may hold a user's text."""
     figure = Figure((width, height), dpi=DPI, layout="constrained")
-    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+    figure.suptitle(as_text(title))
     return figure
 
 

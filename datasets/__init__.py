@@ -2,6 +2,7 @@
 
 from sparsense.operators import InputError
 
+from .problems import read_problem
 from .results import open_result, write_result
 from .sections import read_section, read_wavelet
 from .segy import write_segy
@@ -10,6 +11,7 @@ from .simulators.seismic import ricker, simulate_seismic, simulate_structures
 __all__ = [
     "InputError",
     "open_result",
+    "read_problem",
     "read_section",
     "read_wavelet",
     "ricker",

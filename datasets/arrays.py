@@ -17,7 +17,7 @@ import xarray as xr
 
 from sparsense.operators.checks import Array, InputError
 
-from .files import PathLike, check_size, reading
+from .files import PathLike, check_size, reading, writing
 from .tables import plain_name
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -30,6 +30,7 @@ class Entry:
     shape: tuple[int, ...]
     dtype: np.dtype
     load: Callable[[], Any]
+    loaded: bool = False
 
     @property
     def rank(self) -> int:
@@ -78,9 +79,10 @@ class Variables(dict[str, Entry]):
         return names[0]
 
     def read(self, name: str) -> Any:
-        """The values: a DataArray from netCDF, otherwise an array."""
+        """The values: a DataArray from netCDF, otherwise an array or a sparse matrix."""
         entry = self[name]
-        check_size(f"{name} {entry.shape}", math.prod(entry.shape) * entry.dtype.itemsize)
+        if not entry.loaded:
+            check_size(f"{name} {entry.shape}", math.prod(entry.shape) * entry.dtype.itemsize)
         return entry.load()
 
     def number(self, *names: str) -> float | None:
@@ -115,7 +117,7 @@ def _npy_entry(opener: Callable[[], IO[bytes]], size: int, name: str) -> Entry:
 
 def _matlab_entries(name: str, value: Any) -> Iterator[tuple[str, Entry]]:
     if hasattr(value, "tocsc"):
-        yield name, Entry(value.shape, value.dtype, lambda: value.toarray())
+        yield name, Entry(value.shape, value.dtype, lambda: value, loaded=True)
     elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _matlab_entries(f"{name}.{field}", value[field].item())
@@ -141,8 +143,26 @@ def _hdf5(root: Any, matlab: bool) -> Variables:
             values = values["real"] + 1j * values["imag"]
         return values.T if matlab else values  # MATLAB writes its axes in reverse
 
+    def sparse(node: Any, shape: tuple[int, int]) -> Any:
+        from scipy.sparse import csc_array
+
+        check_size(node.name, 16 * (node["data"].size + node["ir"].size + node["jc"].size))
+        matrix = csc_array((load(node["data"]), load(node["ir"]), load(node["jc"])), shape)
+        matrix.check_format()
+        return matrix
+
     def visit(name: str, node: Any) -> None:
-        if isinstance(node, h5py.Dataset) and node.shape is not None and not name.startswith("#"):
+        if "MATLAB_sparse" in node.attrs:
+            shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+            found[name.replace("/", ".")] = Entry(
+                shape, np.dtype(float), partial(sparse, node, shape), loaded=True
+            )
+        elif (
+            isinstance(node, h5py.Dataset)
+            and "MATLAB_sparse" not in node.parent.attrs
+            and node.shape is not None
+            and not name.startswith("#")
+        ):
             dtype = node.dtype
             if dtype.names == ("real", "imag"):
                 dtype = np.result_type(dtype["real"], np.complex64)
@@ -200,7 +220,7 @@ def open_arrays(path: PathLike) -> Iterator[Variables]:
     with reading(path, "an array file") as file:
         kind = array_format(file)
         if kind == "npy":
-            yield Variables(array=_npy_entry(partial(file.open, "rb"), file.stat().st_size, "the array"))
+            yield Variables(array=_npy_entry(lambda: file.open("rb"), file.stat().st_size, "the array"))
         elif kind == "npz":
             with zipfile.ZipFile(file) as archive:
                 members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
@@ -219,3 +239,9 @@ def open_arrays(path: PathLike) -> Iterator[Variables]:
                 yield _hdf5(root, kind == "mat73")
         else:
             raise InputError("is not a .npy, .npz, .mat, netCDF or HDF5 file; save it as one of these")
+
+
+def write_npz(path: PathLike, **arrays: Any) -> None:
+    """Write named arrays, whole or not at all."""
+    with writing(path) as temporary, temporary.open("wb") as stream:
+        np.savez(stream, **arrays)

@@ -1,5 +1,6 @@
 """The one error type, and the argument checks that every layer shares."""
 
+import math
 from numbers import Integral, Real
 from typing import Any
 
@@ -77,7 +78,7 @@ def as_finite(value: Any, name: str) -> float:
     """Return `value` as a finite float."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
-    if not isinstance(value, Real) or not np.isfinite(float(value)):
+    if not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} is {value!r}; pass a finite number")
     return float(value)
 

@@ -1,6 +1,7 @@
 """Kronecker products, applied factor by factor."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ class Kronecker(Operator):
         return out
 
     def column_norms(self) -> Array:
-        return math.prod(np.ix_(*(factor.column_norms() for factor in self.factors))).ravel()  # type: ignore[attr-defined]
+        return reduce(np.kron, (factor.column_norms() for factor in self.factors))
 
     def gram(self, indices: ArrayLike) -> Array:
         out = np.ones((1, 1), self.dtype)

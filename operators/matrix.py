@@ -89,7 +89,7 @@ class Foreign(Operator):
         if len(shape) != 2 or min(shape) < 1:
             raise InputError(f"A has shape {shape}; pass an operator with rows and columns")
         # A declared dtype is often missing or wrong, so one product each way settles it.
-        declared = float_type(getattr(inner, "dtype", None))
+        declared = float_type(getattr(inner, "dtype", None) or np.float64)
         forward = as_array(inner.matvec(np.ones(shape[1], declared)), "A.matvec(ones)")
         if forward.size != shape[0]:
             raise InputError(f"A.matvec returns {forward.size} values, but A.shape is {shape}")

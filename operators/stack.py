@@ -1,6 +1,7 @@
 """Operators side by side, or one above the other."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Stack(Operator):
 
 class SideBySide(Stack):
     def _matmat(self, x: Array) -> Array:
-        return sum(part._matmat(piece) for part, piece in self._split(x))
+        return reduce(np.add, (part._matmat(piece) for part, piece in self._split(x)))
 
     def _rmatmat(self, y: Array) -> Array:
         return np.vstack([part._rmatmat(y) for part in self.parts])
@@ -53,7 +54,7 @@ class OneAboveTheOther(Stack):
         return np.vstack([part._matmat(x) for part in self.parts])
 
     def _rmatmat(self, y: Array) -> Array:
-        return sum(part._rmatmat(piece) for part, piece in self._split(y))
+        return reduce(np.add, (part._rmatmat(piece) for part, piece in self._split(y)))
 
     def _columns(self, index: Array) -> Array:
         return np.vstack([part._columns(index) for part in self.parts])

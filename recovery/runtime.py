@@ -1,11 +1,16 @@
 """How kernels are compiled and spread over threads."""
 
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import numba
+
+njit: Any = numba.njit  # its stubs do not know the option _nrt
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -21,9 +26,9 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: F, **options: Any) -> F:
     """``njit(cache=True, nogil=True)``, without the cache where no folder can be written."""
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)  # type: ignore[return-value]
+        return njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS, **options)(function)  # type: ignore[return-value]
+        return njit(**_OPTIONS, **options)(function)
 
 
 def leaf(function: F) -> F:
@@ -33,7 +38,7 @@ def leaf(function: F) -> F:
 
 def inline(function: F) -> F:
     """A helper that allocates nothing and is compiled into the kernels that call it."""
-    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)  # type: ignore[return-value]
+    return njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
 def thread_count() -> int:
@@ -58,6 +63,30 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         return [function(item) for item in work]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, work))
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_blas_lock, _blas_users = threading.Lock(), list[Any]()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread: inside our own threads, and for matrices too small to share out."""
+    with _blas_lock:  # the setting is global, so the first to enter makes it and the last undoes it
+        _blas_users.append(_blas_users[0] if _blas_users else _blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limiter = _blas_users.pop()
+            if not _blas_users:
+                limiter.restore_original_limits()
 
 
 def spans(count: int, size: int, *, even: bool = False) -> list[slice]:

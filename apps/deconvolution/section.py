@@ -145,7 +145,7 @@ def deconvolve(
     traces = section.values.reshape(-1, samples)
     scale = float(np.abs(traces).max()) or 1.0
     live = live_samples(traces)
-    alive = live.any(axis=1)
+    alive = np.asarray(live.any(axis=1))
     scaled = np.multiply(traces, live / scale)
     # With nothing live, the spectrum of one spike stands in, and the answer is empty.
     basis = scaled[alive] if alive.any() else np.eye(1, samples, samples // 2)

@@ -8,6 +8,8 @@ import xarray as xr
 from sparsense.operators import Convolution
 from sparsense.operators.checks import Array, as_choice, as_count, as_finite, as_positive
 
+from .noise import add_noise
+
 
 def ricker(frequency: float, dt: float) -> Array:
     """A Ricker wavelet of unit norm, centred on its middle tap.
@@ -29,15 +31,6 @@ def ricker(frequency: float, dt: float) -> Array:
     phase = (np.pi * cycles * np.arange(-half, half + 1)) ** 2
     wavelet = (1 - 2 * phase) * np.exp(-phase)
     return wavelet / np.linalg.norm(wavelet)
-
-
-def add_noise(clean: Array, snr: float, rng: np.random.Generator) -> tuple[Array, float]:
-    """Add white Gaussian noise `snr` dB below the mean power. Returns the sum and its deviation."""
-    level = float(np.sqrt(np.mean(np.abs(clean) ** 2))) * 10 ** (-snr / 20)
-    noise = rng.standard_normal(clean.shape)
-    if np.iscomplexobj(clean):
-        noise = (noise + 1j * rng.standard_normal(clean.shape)) / np.sqrt(2)
-    return clean + level * noise, level
 
 
 def simulate_seismic(

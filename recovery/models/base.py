@@ -2,12 +2,13 @@
 
 import copy
 import math
+from functools import wraps
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsense.operators.checks import Array, InputError, as_array, as_count
+from sparsense.operators.checks import Array, InputError, as_array, as_count, as_indices
 
 Counts = tuple[Any, ...]
 
@@ -18,6 +19,19 @@ def log_choose(n: float, k: float) -> float:
 
 def optional_count(value: Any, name: str) -> int | None:
     return None if value is None else as_count(value, name, 0)
+
+
+def _checked(select: Any) -> Any:
+    """Kernels trust their indices, so those of a user's model are sorted and checked first."""
+
+    @wraps(select)
+    def checked(self: Any, energy: Array) -> Array:
+        chosen = np.asarray(select(self, energy))
+        if chosen.size == 0 or (chosen.dtype == bool and not chosen.any()):
+            return np.zeros(0, np.intp)
+        return np.unique(as_indices(chosen, f"the result of {type(self).__name__}.select", len(energy)))
+
+    return checked
 
 
 class Model:
@@ -34,6 +48,10 @@ class Model:
 
     #: The numbers that say how sparse the model is; None for one that the data are to decide.
     counts: Counts = ()
+
+    def __init_subclass__(cls) -> None:
+        if "select" in vars(cls) and not cls.__module__.startswith(__package__):
+            cls.select = _checked(cls.select)  # type: ignore[method-assign]
 
     def select(self, energy: Array) -> Array:
         """Sorted indices of the allowed support that holds the most `energy` (float64, shape (n,))."""

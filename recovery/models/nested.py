@@ -17,6 +17,7 @@ class Nested(Model):
     """A model that `threshold` projects on. A subclass says what its tree is, and what each node keeps."""
 
     _built: tuple[int, Nesting] | None = None
+    _kept: tuple[Any, Array] | None = None
 
     def _nesting(self, size: int) -> Nesting:
         raise NotImplementedError
@@ -32,7 +33,10 @@ class Nested(Model):
 
     def _select(self, energy: Array, factor: int) -> Array:
         first, children = self._tree(len(energy))
-        return threshold(energy, first, children, self._keep(first[1:] - first[:-1]) * factor)
+        key, kept = (len(energy), factor, self.counts), self._kept
+        if kept is None or kept[0] != key:
+            kept = self._kept = key, self._keep(np.diff(first)) * factor
+        return threshold(energy, first, children, kept[1])
 
     def select(self, energy: Array) -> Array:
         return self._select(energy, 1)

@@ -41,7 +41,7 @@ def _largest(work: Array, count: int, keep: int) -> tuple[float, float, int]:
             work[high, above], work[low, below] = value, value
             above += np.uint64(value > pivot)
             below += np.uint64(value < pivot)
-        greater, not_less = np.int64(above), count - np.int64(below)
+        greater, not_less = int(np.int64(above)), count - int(np.int64(below))
         if greater >= keep:
             source, high, count = high, source, greater
             continue

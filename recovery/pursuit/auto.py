@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..models import Model
-from .fitting import Fit, Problem
-from .greedy import EXACT, EXHAUSTED, STALLED, Outcome, Steps, better, energy, htp, omp, proxy
+from ..models import Model, Sparse
+from .fitting import Fit, Problem, norm
+from .greedy import EXACT, EXHAUSTED, STALLED, Outcome, Steps, better, cosamp, energy, htp, omp, proxy_energy
 
 # The share of past gradients that the search remembers. Near the phase transition, 0.5 does
 # little more than HTP, and 0.9 wanders.
@@ -15,6 +15,13 @@ PATIENCE, GAIN = 60, 0.02
 COMFORTABLE, BRIEF = 10, 10
 # A start from OMP costs a product for each entry, so it is tried only on small supports.
 MAX_OMP_ENTRIES = 100
+# A start from CoSaMP is tried where its merged support stays within this size.
+MAX_COSAMP_ENTRIES = 600
+# HTP that has not settled after this many steps is cycling.
+HTP_STEPS = 30
+# A trial support takes at most this share of the rows, so that its fit stays well conditioned.
+FILL = 0.75
+EXCHANGE_PATIENCE = 3
 
 
 def explore(problem: Problem, model: Model, fit: Fit, iterations: int, patience: int) -> Steps:
@@ -22,7 +29,7 @@ def explore(problem: Problem, model: Model, fit: Fit, iterations: int, patience:
     best, waited, pull = fit, 0, np.zeros(1, problem.system.dtype)
     for _ in range(iterations):
         pull = MOMENTUM * pull + (yield problem, fit)
-        support = model.select(energy(proxy(fit, pull)))
+        support = model.select(proxy_energy(pull, fit.support, fit.values))
         if not np.array_equal(support, fit.support):
             fit = problem.fit(support)
         waited = 0 if fit.misfit < (1 - GAIN) * best.misfit else waited + 1
@@ -32,25 +39,64 @@ def explore(problem: Problem, model: Model, fit: Fit, iterations: int, patience:
     return Outcome(best, EXHAUSTED)
 
 
+def exchange(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
+    """Subspace pursuit that lets in any entries on trial. It undoes wrong picks among coherent columns."""
+    best, waited = fit, 0
+    for _ in range(iterations):
+        room = min(2 * len(fit.support), int(FILL * problem.system.rows) - len(fit.support))
+        if room < 1 or waited == EXCHANGE_PATIENCE:
+            break
+        guests = Sparse(min(room, problem.system.size)).select(energy((yield problem, fit)))
+        wide = problem.fit(np.union1d(fit.support, guests))
+        support = model.select(energy(wide.spread(problem.system.size)))
+        if np.array_equal(support, fit.support):
+            break
+        fit = problem.fit(support)
+        waited = 0 if fit.misfit < (1 - GAIN) * best.misfit else waited + 1
+        best = better(best, fit)
+        if fit.misfit <= problem.tolerance:
+            break
+    return Outcome(best, STALLED)
+
+
+def _explore_whitened(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
+    patience = BRIEF if COMFORTABLE * len(fit.support) < problem.system.rows else PATIENCE
+    if (whitened := problem.system.whitened) is None:
+        return (yield from explore(problem, model, fit, iterations, patience))
+    data = np.ascontiguousarray(whitened[0].matmat(problem.data.T).T, problem.data.dtype)
+    white = Problem(whitened[1], data, problem.tolerance / problem.nothing.misfit * norm(data))
+    found, reason = yield from explore(white, model, white.fit(fit.support), iterations, patience)
+    return Outcome(problem.fit(found.support), reason)
+
+
+def _restart_from_omp(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
+    if len(fit.support) > MAX_OMP_ENTRIES:
+        return Outcome(fit, STALLED)
+    found, _ = yield from omp(problem, model, problem.nothing, MAX_OMP_ENTRIES)
+    if found.misfit <= problem.tolerance:
+        return Outcome(found, EXACT)
+    return (yield from explore(problem, model, found, iterations, BRIEF))
+
+
+def _restart_from_cosamp(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
+    if 3 * len(fit.support) > min(problem.system.rows, MAX_COSAMP_ENTRIES):
+        return Outcome(fit, STALLED)
+    # Tight quotas can trap a search that plain sparsity, which lends entries freely, gets through.
+    for searched in [model] if isinstance(model, Sparse) else [model, Sparse(len(fit.support))]:
+        found, _ = yield from cosamp(problem, searched, problem.nothing, min(iterations, HTP_STEPS))
+        fit = better(fit, problem.fit(model.select(energy(found.spread(problem.system.size)))))
+        if fit.misfit <= problem.tolerance:
+            break
+    return Outcome(fit, STALLED)
+
+
 def auto(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
-    """HTP; then `explore` on whitened rows; then OMP, which suits coherent columns. The best one wins."""
-    best, reason = yield from htp(problem, model, fit, min(iterations, 30))
-    if reason == EXACT:
-        return Outcome(best, reason)
-    patience = BRIEF if COMFORTABLE * len(best.support) < problem.system.rows else PATIENCE
-    searched, start = problem, best
-    if (whitened := problem.system.whitened) is not None:
-        data = np.ascontiguousarray(whitened[0].matmat(problem.data.T).T, problem.data.dtype)
-        share = problem.tolerance / problem.nothing.misfit
-        searched = Problem(whitened[1], data, share * float(np.linalg.norm(data)))
-        start = searched.fit(best.support)
-    found, reason = yield from explore(searched, model, start, iterations, patience)
-    best = better(best, problem.fit(found.support))
-    if best.misfit > problem.tolerance and len(best.support) <= MAX_OMP_ENTRIES:
-        found, _ = yield from omp(problem, model, problem.nothing, MAX_OMP_ENTRIES)
-        if found.misfit > problem.tolerance:
-            found, _ = yield from explore(problem, model, found, iterations, BRIEF)
-        best = better(best, found)
-    return Outcome(
-        best, EXACT if best.misfit <= problem.tolerance else STALLED if reason == EXACT else reason
-    )
+    """Ever wider searches, each from the best estimate so far, until one leaves no residual."""
+    best, _ = yield from htp(problem, model, fit, min(iterations, HTP_STEPS))
+    verdict = STALLED
+    for stage in (_explore_whitened, _restart_from_cosamp, exchange, _restart_from_omp):
+        if best.misfit <= problem.tolerance:
+            break
+        found, reason = yield from stage(problem, model, best, iterations)
+        best, verdict = better(best, found), reason if reason == EXHAUSTED else verdict
+    return Outcome(best, EXACT if best.misfit <= problem.tolerance else verdict)

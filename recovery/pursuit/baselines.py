@@ -28,7 +28,7 @@ def shrink(x: Array, entry_weight: float, group_weight: float, groups: Array | N
 
 def _as_fit(x: Array, residual: Array) -> Fit:
     support = np.flatnonzero(x.any(axis=0))
-    return Fit(support, x[:, support], residual, norm(residual))
+    return Fit(support, x.take(support, axis=1), residual, norm(residual))
 
 
 def fista(

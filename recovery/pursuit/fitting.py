@@ -6,15 +6,15 @@ import numpy as np
 
 from sparsense.operators.checks import Array
 
-from ..runtime import kernel
+from .normal_equations import ILL_CONDITIONED, assign_slots, factorise, gather, least_squares, substitute
 from .system import System
 
 # Beyond these sizes of support, conjugate gradients cost less than a factorisation: with the
 # columns at hand, and with one product to pay for each new column.
 MAX_DIRECT, MAX_EXTRACTED = 2000, 100
 MAX_STORED_ENTRIES = 1 << 23
-# Up to this size our own Cholesky kernel beats the overheads of LAPACK's.
-SMALL = 200
+# Up to this size of support, and number of signals, our own kernels beat BLAS and LAPACK.
+SMALL, FEW = 160, 8
 MAX_CG_STEPS = 300
 
 
@@ -34,79 +34,6 @@ class Fit(NamedTuple):
 
 def norm(values: Array) -> float:
     return float(np.vdot(values, values).real) ** 0.5
-
-
-@kernel
-def factorise(gram: Array, slots: Array, negligible: float) -> Array:
-    """The Cholesky factor of ``gram[slots][:, slots]``, with its diagonal inverted.
-
-    A column that depends on earlier ones gets a zero there, and so a zero coefficient.
-    """
-    count = len(slots)
-    factor = np.zeros((count + 3, count), gram.dtype)
-    for a in range(count):
-        for b in range(a + 1):
-            factor[a, b] = gram[slots[a], slots[b]]
-    for b in range(np.uint64(count)):
-        pivot = factor[b, b].real
-        for c in range(b):
-            pivot -= (factor[b, c] * np.conj(factor[b, c])).real
-        inverse = 1 / np.sqrt(pivot) if pivot > negligible else 0.0
-        factor[b, b] = inverse
-        for a in range(np.int64(b) + 1, count, 4):  # four rows share each load of row b
-            r0, r1, r2, r3 = np.uint64(a), np.uint64(a + 1), np.uint64(a + 2), np.uint64(a + 3)
-            s0, s1, s2, s3 = factor[r0, b], factor[r1, b], factor[r2, b], factor[r3, b]
-            for c in range(b):
-                shared = np.conj(factor[b, c])
-                s0 -= factor[r0, c] * shared
-                s1 -= factor[r1, c] * shared
-                s2 -= factor[r2, c] * shared
-                s3 -= factor[r3, c] * shared
-            factor[r0, b], factor[r1, b] = s0 * inverse, s1 * inverse
-            factor[r2, b], factor[r3, b] = s2 * inverse, s3 * inverse
-    return factor[:count]
-
-
-@kernel
-def substitute(factor: Array, right: Array) -> Array:
-    """Solve ``L L^H x = b`` for each row b of `right`, with `factor` as from `factorise`."""
-    x = right.copy()
-    for row in range(len(x)):
-        for a in range(np.uint64(len(factor))):
-            total = x[row, a]
-            for b in range(a):
-                total -= factor[a, b] * x[row, b]
-            x[row, a] = total * factor[a, a]
-        for a in range(len(factor) - 1, -1, -1):
-            x[row, a] *= factor[a, a]
-            known = x[row, a]
-            for b in range(np.uint64(a)):
-                x[row, b] -= np.conj(factor[a, b]) * known
-    return x
-
-
-@kernel
-def _assign_slots(held: Array, slots: Array, support: Array, capacity: int) -> tuple[Array, Array]:
-    """Keep the slots of columns that stay, and give new columns the lowest free ones.
-
-    Returns the slot of each column of `support`, and the places in it of the new ones.
-    """
-    assigned, fresh = np.full(len(support), -1), np.empty(len(support), np.int64)
-    taken = np.zeros(capacity, np.bool_)
-    old = 0
-    for i in range(len(support)):
-        while old < len(held) and held[old] < support[i]:
-            old += 1
-        if old < len(held) and held[old] == support[i]:
-            assigned[i], taken[slots[old]] = slots[old], True
-    count, free = 0, 0
-    for i in range(len(support)):
-        if assigned[i] < 0:
-            while taken[free]:
-                free += 1
-            assigned[i], taken[free], fresh[count] = free, True, i
-            count += 1
-    return assigned, fresh[:count]
 
 
 class Problem:
@@ -147,11 +74,7 @@ class Problem:
         return self.latest
 
     def _unit_columns(self, index: Array) -> Array:
-        matrix = self.system.matrix
-        if matrix is None:
-            rows = self.system.operator._columns(index).T
-        else:
-            rows = matrix.T[index] if matrix.flags.f_contiguous else matrix.take(index, axis=1).T
+        rows = self.system.operator._columns(index).T
         return np.multiply(rows, self.system.scale[index, None], dtype=self.system.dtype)
 
     def _factor(self, gram: Array, slots: Array) -> Array:
@@ -173,19 +96,23 @@ class Problem:
             self.columns = np.zeros((had + extra, self.system.rows), self.system.dtype)
             self.gram = np.zeros((had + extra, had + extra), self.system.dtype)
             self.columns[:had], self.gram[:had, :had] = columns, gram
-        slots, fresh = _assign_slots(self.held, self.slots, support, len(self.columns))
-        used = slots.max() + 1
-        columns = self.columns[:used]
-        if len(fresh):
-            new, places = self._unit_columns(support[fresh]), slots[fresh]
-            columns[places] = new
-            inner = (columns if len(fresh) == used else new).conj() @ columns.T
-            self.gram[places, :used], self.gram[:used, places] = inner, inner.conj().T
+        slots, fresh = assign_slots(self.held, self.slots, support, len(self.columns))
         self.held, self.slots = support, slots
+        if self.system.matrix is None:
+            self.columns[slots[fresh]] = self._unit_columns(support[fresh]) if len(fresh) else 0
+        else:
+            gather(self.system.matrix, support, self.system.scale, fresh, slots, self.columns)
+        if len(support) <= SMALL and len(self.data) <= FEW:
+            return Fit(
+                support, *least_squares(self.columns, self.gram, slots, fresh, self.data, self.negligible)
+            )
+        used, places = slots.max() + 1, slots[fresh]
+        columns = self.columns[:used]
+        inner = (columns if len(fresh) == used else columns[places]).conj() @ columns.T
+        self.gram[places, :used], self.gram[:used, places] = inner, inner.conj().T
         factor = self._factor(self.gram, slots)
         values, residual = np.zeros((len(self.data), used), self.system.dtype), self.data
-        # The normal equations square the condition number; a second pass wins the digits back.
-        for _ in range(2 if factor.diagonal().real.max() > 10 else 1):
+        for _ in range(2 if factor.diagonal().real.max() > ILL_CONDITIONED else 1):
             values[:, slots] += substitute(factor, (residual.conj() @ columns.T).conj().take(slots, axis=1))
             residual = self.data - values @ columns
         return Fit(support, values.take(slots, axis=1), residual, norm(residual))
@@ -197,7 +124,7 @@ class Problem:
         gram = system.operator.gram(support) * system.scale[support] * system.scale[support, None]
         factor = self._factor(np.ascontiguousarray(gram, system.dtype), np.arange(len(support)))
         fit = self.estimate(support, substitute(factor, self.correlations.take(support, axis=1)))
-        if factor.diagonal().real.max() > 10:
+        if factor.diagonal().real.max() > ILL_CONDITIONED:
             step = substitute(factor, system.correlate(fit.residual).take(support, axis=1))
             fit = self.estimate(support, fit.values + step)
         return fit

@@ -13,6 +13,7 @@ import numpy as np
 from sparsense.operators.checks import Array
 
 from ..models import Model
+from ..runtime import kernel
 from .fitting import Fit, Problem, norm
 
 # A step of IHT this small beside the estimate ends it.
@@ -21,7 +22,7 @@ STALL = 1e-5
 PATIENCE = 10
 
 EXACT, SETTLED, STALLED = "residual below tolerance", "support settled", "no further descent"
-CYCLING, EXHAUSTED = "support cycles", "reached max_iterations"
+CYCLING, EXHAUSTED, DIVERGED = "support cycles", "reached max_iterations", "diverged; lower the step"
 
 
 class Outcome(NamedTuple):
@@ -47,6 +48,21 @@ def proxy(fit: Fit, step: Array) -> Array:
     return total
 
 
+@kernel
+def proxy_energy(step: Array, support: Array, values: Array) -> Array:
+    """``energy(x + step)`` in one pass, for the x that has `values` on `support`."""
+    total = np.zeros(step.shape[1])
+    for row in range(len(step)):
+        for j in range(step.shape[1]):
+            total[j] += step[row, j].real ** 2 + step[row, j].imag ** 2
+    for i, j in enumerate(support):
+        total[j] = 0
+        for row in range(len(step)):
+            entry = step[row, j] + values[row, i]
+            total[j] += entry.real**2 + entry.imag**2
+    return total
+
+
 def better(a: Fit, b: Fit) -> Fit:
     return b if b.misfit < a.misfit else a
 
@@ -56,7 +72,7 @@ def htp(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
     seen, best = set(), problem.nothing
     for _ in range(iterations):
         gradient = yield problem, fit
-        support = model.select(energy(proxy(fit, gradient)))
+        support = model.select(proxy_energy(gradient, fit.support, fit.values))
         if (key := support.tobytes()) in seen:
             return Outcome(best, SETTLED if key == fit.support.tobytes() else CYCLING)
         seen.add(key)
@@ -78,7 +94,7 @@ def iht(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
         for _ in range(40):
             moved = proxy(fit, step * gradient)
             support = model.select(energy(moved))
-            trial = problem.estimate(support, moved[:, support])
+            trial = problem.estimate(support, moved.take(support, axis=1))
             if trial.misfit < fit.misfit:
                 break
             step /= 2
@@ -90,6 +106,21 @@ def iht(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
     return Outcome(fit, EXHAUSTED)
 
 
+def fixed_step_iht(problem: Problem, model: Model, fit: Fit, iterations: int, step: float) -> Steps:
+    """Iterative hard thresholding as the papers print it, which can diverge on coherent columns."""
+    best = fit
+    for _ in range(iterations):
+        moved = proxy(fit, step * (yield problem, fit))
+        support = model.select(energy(moved))
+        before, fit = fit, problem.estimate(support, moved.take(support, axis=1))
+        best = better(best, fit)
+        if not fit.misfit < 1e3 * problem.nothing.misfit:
+            return Outcome(best, DIVERGED)
+        if fit.misfit <= problem.tolerance or norm(fit.residual - before.residual) <= STALL * fit.misfit:
+            return Outcome(best, EXACT if fit.misfit <= problem.tolerance else STALLED)
+    return Outcome(best, EXHAUSTED)
+
+
 def cosamp(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
     """Model-based CoSaMP."""
     best, waited = problem.nothing, 0
@@ -98,7 +129,7 @@ def cosamp(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
         merged = np.union1d(fit.support, model.select_double(energy(gradient)))
         wide = problem.fit(merged).spread(problem.system.size)
         support = model.select(energy(wide))
-        fit = problem.estimate(support, wide[:, support])
+        fit = problem.estimate(support, wide.take(support, axis=1))
         if fit.misfit <= problem.tolerance:
             return Outcome(fit, EXACT)
         waited = 0 if fit.misfit < (1 - STALL) * best.misfit else waited + 1

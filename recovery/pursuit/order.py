@@ -1,7 +1,9 @@
 """Choosing the sparsity from the data, as the shortest description of them."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
+
+import numpy as np
 
 from sparsense.operators.checks import Array
 
@@ -41,6 +43,11 @@ def description_length(problem: Problem, model: Model, fit: Fit, noise: float | 
     return length
 
 
+def allowed_part(model: Model, x: Array) -> Array:
+    """The non-zeros of `x` (signals, entries) that its projection on `model` keeps."""
+    return np.intersect1d(model.select(energy(x)), np.flatnonzero(x.any(axis=0)))
+
+
 def _replaced(counts: Counts, place: int, value: int) -> Counts:
     return (*counts[:place], value, *counts[place + 1 :])
 
@@ -60,19 +67,16 @@ def choose_sparsity(
         sized = model.with_counts(counts)
         if counts in tried and solver is quick:
             return
-        outcome = (
-            Outcome(problem.fit(sized.select(energy(start.spread(size)))), EXACT)
-            if len(start.support)
-            else None
-        )
-        if outcome is None or outcome.fit.misfit > problem.tolerance:
+        start = problem.fit(allowed_part(sized, start.spread(size)))
+        outcome = Outcome(start, EXACT)
+        if start.misfit > problem.tolerance:
             outcome = yield from solver(problem, sized, start)
         length = description_length(problem, sized, outcome.fit, noise)
         if counts not in tried or length < tried[counts][0]:
             tried[counts] = length, outcome
 
-    def shortest(among: object = tried) -> Counts:
-        return min(among, key=lambda counts: tried[counts][0])  # type: ignore[call-overload]
+    def shortest(among: Iterable[Counts] = tried) -> Counts:
+        return min(among, key=lambda counts: tried[counts][0])
 
     def fit_of(counts: Counts) -> Fit:
         return tried[counts][1].fit

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,13 @@ from ..models import Hierarchical, Joint, Model
 from ..models.base import as_model
 from ..models.nested import RootedTree
 from ..result import Result
-from ..runtime import spans
+from ..runtime import in_threads, one_blas_thread, spans
 from . import baselines, greedy
 from .auto import auto
 from .driver import drive
 from .fitting import Fit, Problem, norm
-from .greedy import CYCLING, EXACT, EXHAUSTED, Outcome, Steps, energy
-from .order import Search, choose_sparsity
+from .greedy import CYCLING, DIVERGED, EXACT, EXHAUSTED, Outcome, Steps, energy
+from .order import Search, Solver, allowed_part, choose_sparsity
 from .system import System
 
 # Each method that works on supports, with its default limit on iterations.
@@ -46,8 +47,9 @@ CONVEX = {"lasso": (1.0, 0.0), "group-lasso": (0.0, 1.0), "hilasso": (1.0, 1.25)
 ALIASES = {"hihtp": "htp", "hiiht": "iht", "structured-iht": "iht", "subspace-pursuit": "sp"}
 METHODS = (*GREEDY, *CONVEX, "fista", "sbl", *ALIASES)
 BASELINE_ITERATIONS = 5000
-# Signals in flight at a time: enough for an efficient GEMM, few enough to stay in the cache.
-BATCH, BATCH_ENTRIES = 32, 1 << 22
+# Signals in flight at a time: enough for an efficient GEMM, within a bound on memory.
+BATCH, BATCH_ENTRIES = 128, 1 << 22
+THREADED = 32
 STOPPED = "stopped by callback"
 
 
@@ -60,6 +62,7 @@ class Plan:
     iterations: int | None
     noise: float | None
     weights: tuple[float, float] | None
+    step: float | None
 
 
 def recover(
@@ -71,6 +74,7 @@ def recover(
     x0: ArrayLike | None = None,
     noise: float | None = None,
     penalty: float | tuple[float, float] | None = None,
+    step: float | None = None,
     max_iterations: int | None = None,
     tolerance: float | None = None,
     callback: Callable[[Result], bool | None] | None = None,
@@ -97,6 +101,8 @@ def recover(
     penalty : float or (float, float), optional
         For the lassos: the weight on unit-norm columns, for HiLasso on entries and on groups.
         With it, the minimiser itself is returned.
+    step : float, optional
+        For ``"iht"``: a fixed step on unit-norm columns (1 in the papers) in place of the safeguarded one.
     max_iterations : int, optional
         The limit for each run of the method. ``"auto"`` and a search for the sparsity make several.
     tolerance : float, optional
@@ -127,10 +133,10 @@ def recover(
     system = System.of(A, data.real.dtype, rng)
     if len(data) != system.rows:
         raise InputError(
-            f"y has shape {data.shape}, but A has shape {system.operator.shape}; y needs a row for each of A's"
+            f"y has shape {data.shape}, but A has shape {system.operator.shape}; their rows must match"
         )
     inner.check(system.size)
-    plan = _plan(inner, method, system.size, max_iterations, noise, penalty)
+    plan = _plan(inner, method, system.size, max_iterations, noise, penalty, step)
     shape = (system.size, *data.shape[1:])
     dtype = answer_type(system.dtype, data.dtype)
     start = None if x0 is None else as_array(x0, "x0")
@@ -150,12 +156,19 @@ def recover(
 
     if joint or data.ndim == 1:
         return _solve([signal(...)], plan, callback, None)[0]
-    if data.shape[1] > 8:
-        system.keep_columns_together()
-    results: list[Result] = []
-    for part in spans(data.shape[1], max(1, min(BATCH, BATCH_ENTRIES // system.size))):
+
+    def solve_part(part: slice) -> list[Result]:
         signals = [signal((slice(None), column)) for column in range(part.start, part.stop)]
-        results += _solve(signals, plan, callback, part.start)
+        return _solve(signals, plan, callback, part.start)
+
+    parts = spans(data.shape[1], max(1, min(BATCH, BATCH_ENTRIES // system.size)), even=True)
+    if data.shape[1] >= THREADED and system.matrix is not None and callback is None:
+        parts = parts if len(parts) > 1 else spans(data.shape[1], -(-data.shape[1] // 2))
+        system.keep_columns_together()
+        with one_blas_thread():
+            results = list(chain.from_iterable(in_threads(solve_part, parts)))
+    else:  # a caller's operator or callback need not be safe in threads
+        results = list(chain.from_iterable(map(solve_part, parts)))
     worst = next((result for result in results if not result.converged), results[0])
     return Result(
         np.stack([result.x for result in results]).T,
@@ -168,7 +181,7 @@ def recover(
     )
 
 
-def _plan(model: Model, method: str, size: int, iterations: Any, noise: Any, penalty: Any) -> Plan:
+def _plan(model: Model, method: str, size: int, iterations: Any, noise: Any, penalty: Any, step: Any) -> Plan:
     name = as_choice(method, "method", METHODS)
     name = ALIASES.get(name, name)
     if name == "fista":
@@ -178,6 +191,8 @@ def _plan(model: Model, method: str, size: int, iterations: Any, noise: Any, pen
         raise InputError(
             f"method {name!r} needs groups, which {model!r} has not; use Block, Hierarchical or 'lasso'"
         )
+    if step is not None and name != "iht":
+        raise InputError(f"step belongs to method='iht', but method is {name!r}")
     weights = None
     if penalty is not None:
         if name not in CONVEX or np.shape(penalty) not in ((), (2,) if name == "hilasso" else ()):
@@ -196,6 +211,7 @@ def _plan(model: Model, method: str, size: int, iterations: Any, noise: Any, pen
         None if iterations is None else as_count(iterations, "max_iterations"),
         None if noise is None else as_positive(noise, "noise", or_zero=True) or None,
         weights,
+        None if step is None else as_positive(step, "step"),
     )
 
 
@@ -240,7 +256,7 @@ class Signal:
             x.reshape(self.shape),
             misfit,
             iterations,
-            reason not in (EXHAUSTED, CYCLING, STOPPED),
+            reason not in (EXHAUSTED, CYCLING, DIVERGED, STOPPED),
             reason,
             method,
             info,
@@ -273,19 +289,27 @@ def _run(signal: Signal, plan: Plan) -> Search:
         return Outcome(problem.nothing, EXACT), model
     noise = None if plan.noise is None else plan.noise / signal.unit / (math.sqrt(2) if signal.split else 1)
     start = problem.nothing
+    quick: Solver
+    thorough: Solver
     if signal.start is not None and signal.start.any() and None not in model.counts:
-        support = np.intersect1d(model.select(energy(signal.start)), np.flatnonzero(signal.start.any(axis=0)))
-        start = problem.estimate(support, signal.start[:, support])
+        support = allowed_part(model, signal.start)
+        start = problem.estimate(support, signal.start.take(support, axis=1))
+        if start.misfit <= problem.tolerance and plan.weights is None:
+            return Outcome(start, EXACT), model
     if plan.method in GREEDY:
         function, limit = GREEDY[plan.method]
+        if plan.step is not None:
+            function = partial(greedy.fixed_step_iht, step=plan.step)
         quick = thorough = partial(function, iterations=plan.iterations or limit)
+        if plan.method == "omp" and model.counts.count(None) > 1:
+            quick = thorough = partial(_afresh, quick)
         if plan.method == "auto":
             quick = partial(greedy.htp, iterations=min(plan.iterations or limit, 20))
     else:
         estimate = yield from _baseline(signal, plan, start, noise)
         if plan.weights is not None:
             return estimate, model
-        quick = thorough = partial(_project, estimate)  # type: ignore[assignment]
+        quick = thorough = partial(_project, estimate)
     if None in model.counts:
         return (yield from choose_sparsity(problem, model, quick, thorough, noise))
     return (yield from thorough(problem, model, start)), model
@@ -303,6 +327,11 @@ def _baseline(signal: Signal, plan: Plan, start: Fit, noise: float | None) -> St
         level = max(baselines.SMALL_WEIGHT * largest, (noise or 0) * math.sqrt(len(problem.data)))
         entry, group = (share * level for share in CONVEX[plan.method])
     return (yield from baselines.fista(problem, start, iterations, (entry, group), groups))
+
+
+def _afresh(solver: Solver, problem: Problem, model: Model, start: Fit) -> Steps:
+    """OMP never drops an entry, so it must not inherit those that another shape of model forced on it."""
+    return solver(problem, model, problem.nothing)
 
 
 def _project(estimate: Outcome, problem: Problem, model: Model, start: Fit) -> Steps:

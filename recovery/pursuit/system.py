@@ -1,6 +1,6 @@
 """An operator with unit columns, as the solvers see it. Vectors are rows: (signals, entries)."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ def _dense_norms(matrix: Array) -> Array:
 def _probed_norms(operator: Operator, rng: Any) -> Array:
     rng = np.random.default_rng(0 if rng is None else rng)
     probes = (rng.choice([-1.0, 1.0], (operator.shape[0], 4)) for _ in range(PROBES // 4))
-    power = sum(energy(operator.rmatmat(probe), 1) for probe in probes) / PROBES
+    power = reduce(np.add, (energy(operator.rmatmat(probe), 1) for probe in probes)) / PROBES
     typical = np.median(power)
     # Columns that differ by no more than the probes' own scatter are taken as equal.
     alike = np.abs(power - typical) < 5 * np.sqrt(2 / PROBES) * typical
@@ -95,12 +95,13 @@ class System:
         self.rows, self.size = operator.shape
         self.matrix = operator.matrix if isinstance(operator, Dense) else None
         norms = column_norms(operator, rng)
-        if not np.isfinite(norms).all():
+        largest = float(norms.max())
+        if not largest < np.inf:
             if self.matrix is not None:
                 as_array(self.matrix, "A")
             raise InputError("A has columns of non-finite norm; remove NaN, infinite or overflowing values")
         # What an FFT leaves of a zero column must not be blown up to unit norm.
-        least = 0 if self.matrix is not None else 1e-13 * norms.max()
+        least = 0 if self.matrix is not None else 1e-13 * largest
         self.scale = (1 / np.where(norms > least, norms, np.inf)).astype(np.finfo(self.dtype).dtype)
 
     @classmethod

@@ -105,7 +105,7 @@ def follow_structures(
     for iteration in range(1, max_iterations + 1):
         progress(iteration / (max_iterations + 1))
         changes = sweep_all(forward=iteration % 2 == 1, update=True)
-        if settled := iteration > 1 and changes <= SETTLED * np.count_nonzero(state.amplitude):
+        if settled := iteration > 1 and changes <= SETTLED * int(np.count_nonzero(state.amplitude)):
             break
     in_blocks(refit, state, band, FINAL_RIDGE, prior.nonnegative)
     return iteration, bool(settled)

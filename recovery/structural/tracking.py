@@ -138,7 +138,7 @@ def _advance(
         onward = 0.0
         if credit[j] > 0:
             onward = credit[j] + (
-                _expected(z, mean[j], min(np.int64(age[j]), MEMORY), half) if error[j] > 0 else 0.0
+                _expected(z, mean[j], min(int(age[j]), MEMORY), half) if error[j] > 0 else 0.0
             )
         gain[j] = max(best, onward) - half * least[j] ** 2
         credit[j] = 0.0
@@ -196,8 +196,8 @@ def _worth(z: Any, row: int, j: int, least: float, one: Front, other: Credit, pr
     if prior.nonnegative and z.real <= 0:
         return -1.0
     half = prior.half_freedom
-    a, mean_a, n = one.credit[j], one.mean[j], min(np.int64(one.age[j]), MEMORY)
-    b, mean_b, m = other.credit[row, j], other.mean[row, j], min(np.int64(other.age[row, j]), MEMORY)
+    a, mean_a, n = one.credit[j], one.mean[j], min(int(one.age[j]), MEMORY)
+    b, mean_b, m = other.credit[row, j], other.mean[row, j], min(int(other.age[row, j]), MEMORY)
     best = _fresh(z, half)
     if a > 0:
         best = max(best, a + _expected(z, mean_a, n, half))
@@ -244,7 +244,7 @@ def _fuse(state: State, row: int, band: Band, prior: Prior, one: Front, other: C
             z = correlate(band, residual, k) * error[k]
             z += np.conj(correlations[e]) * amplitude[j] + correlations[link] * amplitude[partner]
             if _worth(z, row, k, least[k], one, other, prior) > pair:
-                for atom, value in ((np.int64(j), z * 0), (np.int64(partner), z * 0), (np.int64(k), z)):
+                for atom, value in ((int(j), z * 0), (int(partner), z * 0), (int(k), z)):
                     subtract(band, residual, weight, atom, (value - amplitude[atom]) * error[atom])
                     amplitude[atom] = value
                 fused += 1

@@ -1,0 +1,109 @@
+"""`sparsense recover`."""
+
+import ast
+import re
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .job import Output, Plot, Progress, Report, run, usual_targets
+
+MODEL_HELP = (
+    "sparse[:K], block:SIZE[:K], hierarchical:30x100[:4x20], levels:500x500:3x9 (sizes and sparsities of "
+    "consecutive sets), tree:SHAPE[:K] or clustered[:K:RUNS]; or as in Python, 'Block(size=5, k=3)'. "
+    "What is left out is chosen from the data."
+)
+
+
+def _levels(sizes: Any, sparsity: Any) -> Any:
+    import numpy as np
+
+    from sparsense.operators.checks import as_shape
+    from sparsense.recovery import Levels
+
+    edges = np.cumsum(as_shape(sizes, "the sizes of the sets"))
+    return Levels(np.split(np.arange(edges[-1]), edges[:-1]), sparsity)
+
+
+def parse_model(text: str) -> Any:
+    """A model from its short form or from a call with literal arguments. Nothing is evaluated."""
+    from sparsense import recovery
+    from sparsense.operators.checks import InputError, as_choice
+
+    makers: dict[str, Any] = {
+        "sparse": recovery.Sparse,
+        "block": recovery.Block,
+        "hierarchical": recovery.Hierarchical,
+        "levels": recovery.Levels if "(" in text else _levels,
+        "tree": recovery.WaveletTree,
+        "wavelettree": recovery.WaveletTree,
+        "clustered": recovery.Clustered,
+    }
+    make = makers[as_choice(re.split(r"[:(]", text)[0].strip(), "--model", makers)]
+    try:
+        if "(" in text:
+            call: Any = ast.parse(text.strip(), mode="eval").body
+            named = {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
+            return make(*map(ast.literal_eval, call.args), **named)
+        fields = [tuple(map(int, re.split("[x,]", field))) for field in text.split(":")[1:]]
+        return make(*(field[0] if len(field) == 1 else field for field in fields))
+    except InputError as error:
+        raise InputError(f"--model {text}: {error}") from None
+    except (ValueError, TypeError, SyntaxError, AttributeError):
+        raise InputError(f"--model is {text!r}; pass {MODEL_HELP}") from None
+
+
+def recover(
+    file: Annotated[
+        Path, typer.Argument(help="An .npz, .mat, netCDF or HDF5 file with a matrix A and data y.")
+    ],
+    output: Output = None,
+    plot: Plot = None,
+    model: Annotated[str, typer.Option(help=MODEL_HELP)] = "sparse",
+    method: Annotated[str, typer.Option(help="auto, htp, iht, cosamp, sp, omp, fista or sbl.")] = "auto",
+    joint: Annotated[bool, typer.Option("--joint", help="The columns of y share one support.")] = False,
+    noise: Annotated[float | None, typer.Option(help="Noise deviation, for choosing the sparsity.")] = None,
+    matrix: Annotated[str | None, typer.Option(metavar="NAME", help="The variable that holds A.")] = None,
+    data: Annotated[str | None, typer.Option(metavar="NAME", help="The variable that holds y.")] = None,
+) -> None:
+    """Recover a structured x from your own y = A x."""
+    from sparsense.recovery import Joint
+
+    parsed = parse_model(model)
+    settings = {"model": Joint(parsed) if joint else parsed, "method": method, "noise": noise}
+    run(partial(_process, matrix, data, settings), file, usual_targets(output, plot))
+
+
+def _process(
+    matrix: str | None, data: str | None, settings: Mapping[str, Any], file: Path, _: Progress
+) -> Report:
+    from sparsense.apps import linear
+    from sparsense.datasets import read_problem
+
+    A, y = read_problem(file, matrix, data)
+    result = linear.solve(A, y, **settings)
+    about = result.attrs
+    summary = {
+        "data": f"{A.shape[0]} measurements of {A.shape[1]} unknowns, {y.size // len(y)} signal(s)",
+        "model": about["model"] + ", joint" * about["joint"],
+        "noise": f"{about['noise']:.3g} (deviation, from the residual)",
+        "found": f"{int(result.support.sum())} non-zeros",
+        "residual": f"{about['relative_residual']:.3g} of the data's norm",
+        "solver": f"{about['method']}, {about['iterations']} iterations, {about['stop_reason']}",
+    }
+    return Report(result, summary, lambda: linear.plot(result, file.name))
+
+
+def simulate(path: Path, seed: int) -> None:
+    """Write a Gaussian matrix, noisy measurements, and the sparse truth."""
+    import numpy as np
+
+    from sparsense.datasets.arrays import write_npz
+
+    rng = np.random.default_rng(seed)
+    A, x = rng.standard_normal((150, 600)), np.zeros(600)
+    x[rng.choice(600, 20, replace=False)] = rng.choice([-1, 1], 20) * rng.uniform(0.5, 2, 20)
+    write_npz(path, A=A, y=A @ x + 0.1 * rng.standard_normal(150), true_x=x)

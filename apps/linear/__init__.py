@@ -1,0 +1,13 @@
+"""The engine on a user's own matrix, with labelled results and phase-transition sweeps."""
+
+from typing import TYPE_CHECKING
+
+from ..exports import lazy_plot
+from .labelled import solve
+from .transition import phase_transition
+
+if TYPE_CHECKING:
+    from .picture import plot
+
+__getattr__ = lazy_plot(__name__)
+__all__ = ["phase_transition", "plot", "solve"]

@@ -1,0 +1,161 @@
+"""Kernels for small least-squares problems, where a call into BLAS costs as much as the arithmetic.
+
+Columns are stored as rows, in slots that they keep from one support to the next.
+"""
+
+import numpy as np
+
+from sparsense.operators.checks import Array
+
+from ..runtime import kernel, leaf
+
+# The normal equations square the condition number. Where the inverse of a pivot exceeds this, a
+# second pass wins the digits back.
+ILL_CONDITIONED = 10.0
+
+
+@kernel
+def factorise(gram: Array, slots: Array, negligible: float) -> Array:
+    """The Cholesky factor of ``gram[slots][:, slots]``, with its diagonal inverted.
+
+    A column that depends on earlier ones gets a zero there, and so a zero coefficient.
+    """
+    count = len(slots)
+    factor = np.zeros((count + 3, count), gram.dtype)
+    for a in range(count):
+        for b in range(a + 1):
+            factor[a, b] = gram[slots[a], slots[b]]
+    for b in range(np.uint64(count)):
+        pivot = factor[b, b].real
+        for c in range(b):
+            pivot -= (factor[b, c] * np.conj(factor[b, c])).real
+        inverse = 1 / np.sqrt(pivot) if pivot > negligible else 0.0
+        factor[b, b] = inverse
+        for a in range(np.int64(b) + 1, count, 4):  # four rows share each load of row b
+            r0, r1, r2, r3 = np.uint64(a), np.uint64(a + 1), np.uint64(a + 2), np.uint64(a + 3)
+            s0, s1, s2, s3 = factor[r0, b], factor[r1, b], factor[r2, b], factor[r3, b]
+            for c in range(b):
+                shared = np.conj(factor[b, c])
+                s0 -= factor[r0, c] * shared
+                s1 -= factor[r1, c] * shared
+                s2 -= factor[r2, c] * shared
+                s3 -= factor[r3, c] * shared
+            factor[r0, b], factor[r1, b] = s0 * inverse, s1 * inverse
+            factor[r2, b], factor[r3, b] = s2 * inverse, s3 * inverse
+    return factor[:count]
+
+
+@kernel
+def substitute(factor: Array, right: Array) -> Array:
+    """Solve ``L L^H x = b`` for each row b of `right`, with `factor` as from `factorise`."""
+    x = right.copy()
+    for row in range(len(x)):
+        for a in range(np.uint64(len(factor))):
+            total = x[row, a]
+            for b in range(a):
+                total -= factor[a, b] * x[row, b]
+            x[row, a] = total * factor[a, a]
+        for a in range(len(factor) - 1, -1, -1):
+            x[row, a] *= factor[a, a]
+            known = x[row, a]
+            for b in range(np.uint64(a)):
+                x[row, b] -= np.conj(factor[a, b]) * known
+    return x
+
+
+@kernel
+def assign_slots(held: Array, slots: Array, support: Array, capacity: int) -> tuple[Array, Array]:
+    """Keep the slots of columns that stay, and give new columns the lowest free ones.
+
+    Returns the slot of each column of `support`, and the places in it of the new ones.
+    """
+    assigned, fresh = np.full(len(support), -1), np.empty(len(support), np.int64)
+    taken = np.zeros(capacity, np.bool_)
+    old = 0
+    for i in range(len(support)):
+        while old < len(held) and held[old] < support[i]:
+            old += 1
+        if old < len(held) and held[old] == support[i]:
+            assigned[i], taken[slots[old]] = slots[old], True
+    count, free = 0, 0
+    for i in range(len(support)):
+        if assigned[i] < 0:
+            while taken[free]:
+                free += 1
+            assigned[i], taken[free], fresh[count] = free, True, i
+            count += 1
+    return assigned, fresh[:count]
+
+
+@leaf
+def gather(source: Array, index: Array, scale: Array, fresh: Array, slots: Array, columns: Array) -> None:
+    """Copy the columns ``index[fresh]`` of `source`, times `scale`, into their slots."""
+    rows = source.shape[0]
+    step = rows if source.strides[0] < source.strides[1] else 16  # a few pages of a row-major matrix
+    for first in range(0, rows, step):
+        for i in fresh:
+            j, slot = np.uint64(index[i]), np.uint64(slots[i])
+            factor = scale[j]
+            for row in range(np.uint64(first), np.uint64(min(first + step, rows))):
+                columns[slot, row] = source[row, j] * factor
+
+
+@kernel
+def _extend_gram(columns: Array, gram: Array, slots: Array, fresh: Array) -> None:
+    """Inner products of the new columns with all, in tiles of 3 x 4 that fill the registers."""
+    stays = np.ones(len(slots), np.bool_)
+    order = np.empty(len(slots) + 3, np.uint64)  # old columns, then new ones, then the last again
+    old = len(slots) - len(fresh)
+    for i in range(len(fresh)):
+        stays[fresh[i]], order[old + i] = False, slots[fresh[i]]
+    count = 0
+    for i in range(len(slots)):
+        if stays[i]:
+            order[count] = slots[i]
+            count += 1
+    for i in range(len(slots), len(order)):
+        order[i] = order[i - 1]
+    for i in range(old, len(slots), 3):
+        p, q, r = order[i], order[i + 1], order[i + 2]
+        for j in range(0, min(i + 3, len(slots)), 4):
+            a, b, c, d = order[j], order[j + 1], order[j + 2], order[j + 3]
+            pa = pb = pc = pd = qa = qb = qc = qd = ra = rb = rc = rd = columns[0, 0] - columns[0, 0]
+            for t in range(columns.shape[1]):
+                u, v, w = np.conj(columns[p, t]), np.conj(columns[q, t]), np.conj(columns[r, t])
+                pa, qa, ra = pa + u * columns[a, t], qa + v * columns[a, t], ra + w * columns[a, t]
+                pb, qb, rb = pb + u * columns[b, t], qb + v * columns[b, t], rb + w * columns[b, t]
+                pc, qc, rc = pc + u * columns[c, t], qc + v * columns[c, t], rc + w * columns[c, t]
+                pd, qd, rd = pd + u * columns[d, t], qd + v * columns[d, t], rd + w * columns[d, t]
+            for row, products in ((p, (pa, pb, pc, pd)), (q, (qa, qb, qc, qd)), (r, (ra, rb, rc, rd))):
+                for n in range(4):
+                    gram[row, order[j + n]], gram[order[j + n], row] = products[n], np.conj(products[n])
+
+
+@kernel
+def least_squares(
+    columns: Array, gram: Array, slots: Array, fresh: Array, data: Array, negligible: float
+) -> tuple[Array, Array, float]:
+    """Fit each row of `data` by the columns in `slots`. Returns values, residual and its norm."""
+    _extend_gram(columns, gram, slots, fresh)
+    factor = factorise(gram, slots, negligible)
+    values, residual = np.zeros((len(data), len(slots)), data.dtype), data.copy()
+    right, passes, left = np.empty_like(values), 1, 0.0
+    for i in range(len(slots)):
+        passes = 2 if factor[i, i].real > ILL_CONDITIONED else passes
+    for _ in range(passes):
+        for row in range(len(data)):
+            for i in range(len(slots)):
+                slot, total = np.uint64(slots[i]), data[0, 0] - data[0, 0]
+                for t in range(data.shape[1]):
+                    total += np.conj(columns[slot, t]) * residual[row, t]
+                right[row, i] = total
+        step, left = substitute(factor, right), 0.0
+        for row in range(len(data)):
+            for i in range(len(slots)):
+                slot, change = np.uint64(slots[i]), step[row, i]
+                values[row, i] += change
+                for t in range(data.shape[1]):
+                    residual[row, t] -= change * columns[slot, t]
+            for t in range(data.shape[1]):
+                left += residual[row, t].real ** 2 + residual[row, t].imag ** 2
+    return values, residual, np.sqrt(left)
