@@ -38,11 +38,11 @@ def _plot_signal(result: xr.Dataset, title: str) -> Figure:
 def _plot_transition(result: xr.Dataset, title: str) -> Figure:
     success = result.success.sortby("measurements")
     if success.model.dtype.kind in "iuf" and success.sizes["model"] > 2:
-        figure = new_figure(title, 1 + 5 * success.sizes["method"], 4.5)
-        panels = figure.subplots(1, success.sizes["method"], squeeze=False)[0]
+        figure = new_figure(title, 1 + 5 * success.sizes["solver"], 4.5)
+        panels = figure.subplots(1, success.sizes["solver"], squeeze=False)[0]
         for axes, shares in zip(panels, success.sortby("model"), strict=True):
             mesh = axes.pcolormesh(shares.measurements, shares.model, shares, vmin=0, vmax=1)
-            axes.set(title=shares.method.item(), xlabel="measurements", ylabel="sparsity")
+            axes.set(title=shares.solver.item(), xlabel="measurements", ylabel="sparsity")
         figure.colorbar(mesh, ax=panels, label="share recovered")
         return figure
     figure = new_figure(title, 8, 5)
@@ -53,7 +53,7 @@ def _plot_transition(result: xr.Dataset, title: str) -> Figure:
                 shares.measurements,
                 shares,
                 "o-",
-                label=as_text(f"{shares.method.item()}, {shares.model.item()}"),
+                label=as_text(f"{shares.solver.item()}, {shares.model.item()}"),
             )
     axes.set(xlabel="measurements", ylabel="share recovered", ylim=(-0.03, 1.03))
     axes.legend()

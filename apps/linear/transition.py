@@ -71,7 +71,7 @@ def phase_transition(
     Returns
     -------
     xarray.Dataset
-        `success` (method, model, measurements), and `error` with a further dimension `trial`.
+        `success` (solver, model, measurements), and `error` with a further dimension `trial`.
 
     Examples
     --------
@@ -95,9 +95,9 @@ def phase_transition(
     errors = list(map(partial(_errors, size, operator, names, as_count(trials, "trials"), snr), cells))
     error = xr.DataArray(
         np.reshape(errors, (len(models), len(rows), len(names), trials)),
-        {"model": list(models), "measurements": list(rows), "method": names},
-        ("model", "measurements", "method", "trial"),
+        {"model": list(models), "measurements": list(rows), "solver": names},
+        ("model", "measurements", "solver", "trial"),
         attrs={"units": "1"},
-    ).transpose("method", ...)
+    ).transpose("solver", ...)
     result = xr.Dataset({"success": (error <= limit).mean("trial").assign_attrs(units="1"), "error": error})
     return stamp(result, "phase_transition", size=size, snr=snr, tolerance=limit)

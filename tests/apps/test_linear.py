@@ -13,7 +13,7 @@ from sparsense.recovery import Block, Sparse
 def test_phase_transition_shows_the_gain_of_structure(tmp_path):
     models = {"plain $x^$": Sparse(12), "blocks": Block(6, 2)}
     sweep = phase_transition(120, [13, 30, 90], models, ["htp", "cosamp"], trials=8, rng=0)
-    shares = sweep.success.sel(method="htp").values
+    shares = sweep.success.sel(solver="htp").values
     assert shares[0, 0] == 0 and shares[0, 1] < 0.3 < shares[1, 1] and (shares[:, 2] == 1).all()
     write_result(sweep, tmp_path / "sweep.nc")
     xr.testing.assert_identical(open_result(tmp_path / "sweep.nc"), sweep)
