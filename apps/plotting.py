@@ -42,3 +42,9 @@ def show_section(axes: Axes, values: Array, across: Array, down: Array, title: s
     if not np.ma.isMaskedArray(values):  # resampling colours, which only gaps need, takes far more memory
         style.setdefault("interpolation_stage", "data")
     return axes.imshow(np.swapaxes(values, 0, 1), aspect="auto", extent=extent, **style)
+
+
+def decibels(amplitude: Array) -> Array:
+    """20 log10 of the magnitude, with zero at a finite floor."""
+    size = np.abs(amplitude).astype(np.float64)
+    return 20 * np.log10(np.maximum(size, 1e-10 * (size.max(initial=0) or 1)))

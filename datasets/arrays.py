@@ -177,7 +177,7 @@ def _hdf5(root: Any, matlab: bool) -> Variables:
 
 
 def _netcdf(dataset: xr.Dataset) -> Variables:
-    found = Variables({k: _held(v) for k, v in dataset.attrs.items() if np.ndim(v) == 0})
+    found = Variables({k: _held(v) for k, v in dataset.attrs.items() if np.size(v) <= 3})
     for name, variable in dataset.data_vars.items():
         found[str(name)] = Entry(variable.shape, variable.dtype, variable.load)
     return found

@@ -4,7 +4,7 @@ from .base import Operator
 from .checks import InputError
 from .convolution import Convolution
 from .fourier import Fourier, RandomTransform, Selection
-from .kronecker import Kronecker
+from .kronecker import KhatriRao, Kronecker
 from .matrix import Dense, as_operator
 from .stack import hstack, vstack
 from .wavelet import WaveletSynthesis
@@ -14,6 +14,7 @@ __all__ = [
     "Dense",
     "Fourier",
     "InputError",
+    "KhatriRao",
     "Kronecker",
     "Operator",
     "RandomTransform",

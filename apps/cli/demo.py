@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from . import recover, seismic
+from . import mimo, mmtc, recover, seismic
 from .console import say
 from .job import NETCDF, Target, check_targets
 
@@ -21,6 +21,8 @@ class Scene(NamedTuple):
 
 SCENES = {
     "seismic": Scene((*seismic.SEGY, *NETCDF), seismic.simulate, seismic.seismic),
+    "mimo": Scene((".npz", *NETCDF), mimo.simulate, mimo.mimo),
+    "mmtc": Scene((".npz", *NETCDF), mmtc.simulate, mmtc.mmtc),
     "recover": Scene((".npz",), recover.simulate, recover.recover),
 }
 Seed = Annotated[int, typer.Option(min=0, help="Seed of the random scene.")]

@@ -1,5 +1,6 @@
 """What every command does around its application: check, run, write, summarise."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -101,3 +102,24 @@ def in_units(text: str | None, base: str, flag: str) -> float | None:
     from sparsense.datasets.units import quantity
 
     return None if text is None else quantity(text, base, flag)
+
+
+def whole_numbers(text: str | None, flag: str) -> tuple[int, ...] | None:
+    """An option such as ``8x16`` or ``0,2,3``."""
+    from sparsense.operators import InputError
+
+    try:
+        return None if text is None else tuple(map(int, re.split("[x,]", text.lower())))
+    except ValueError:
+        raise InputError(f"{flag} is {text!r}; pass whole numbers separated by x or commas") from None
+
+
+def write_scene(scene: Any, path: Path) -> None:
+    """Write a simulator's dataset as netCDF or .npz."""
+    from sparsense.datasets.arrays import write_npz
+    from sparsense.datasets.results import write_result
+
+    if path.suffix.lower() in NETCDF:
+        write_result(scene, path)
+    else:
+        write_npz(path, **{name: values.values for name, values in scene.variables.items()}, **scene.attrs)

@@ -1,0 +1,119 @@
+"""`sparsense mimo`."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .job import (
+    Output,
+    Plot,
+    Progress,
+    Report,
+    Variable,
+    in_units,
+    run,
+    usual_targets,
+    whole_numbers,
+    write_scene,
+)
+
+
+def mimo(
+    file: Annotated[
+        Path, typer.Argument(help="An array file of (..., antenna, subcarrier), NaN where no pilot is.")
+    ],
+    output: Output = None,
+    plot: Plot = None,
+    spacing: Annotated[
+        str | None,
+        typer.Option(
+            "--spacing", "--subcarrier-spacing", metavar="FREQUENCY", help="Subcarrier spacing, as 30kHz."
+        ),
+    ] = None,
+    array: Annotated[
+        str | None, typer.Option(metavar="ROWSxCOLUMNS", help="The shape of a planar array.")
+    ] = None,
+    antenna_spacing: Annotated[float, typer.Option(help="In wavelengths.")] = 0.5,
+    axes: Annotated[
+        str | None, typer.Option(metavar="NAMES", help="The axes, as packet,subcarrier,antenna.")
+    ] = None,
+    every: Annotated[
+        int,
+        typer.Option(
+            min=1, metavar="N", help="Use every Nth subcarrier, and report the error on the others."
+        ),
+    ] = 1,
+    min_delay: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The earliest path, as -200ns.")
+    ] = None,
+    method: Annotated[str, typer.Option(help="auto, hihtp or hiiht.")] = "auto",
+    variable: Variable = None,
+) -> None:
+    """Estimate a massive-MIMO channel and its paths from pilots."""
+    settings = {
+        "subcarrier_spacing": in_units(spacing, "Hz", "--spacing"),
+        "array_shape": whole_numbers(array, "--array"),
+        "antenna_spacing": antenna_spacing,
+        "method": method,
+    }
+    process = partial(_process, variable, axes, every, in_units(min_delay, "s", "--min-delay"), settings)
+    run(process, file, usual_targets(output, plot))
+
+
+def _process(
+    variable: str | None,
+    axes: str | None,
+    every: int,
+    min_delay: float | None,
+    settings: Mapping[str, Any],
+    file: Path,
+    progress: Progress,
+) -> Report:
+    import numpy as np
+
+    from sparsense.apps import mimo
+    from sparsense.datasets import read_pilots
+
+    content = read_pilots(file, variable, axes)
+    given = content.pilots
+    antennas, size = given.shape[-2:]
+    if antennas > size and axes is None:
+        warnings.warn(
+            f"taking {antennas} antennas and {size} subcarriers; if not, name the --axes", stacklevel=1
+        )
+    pilots = given.copy(data=np.where(np.arange(size) % every == 0, given, np.nan))
+    if "user_pilots" in content:
+        result = mimo.estimate_user_channels(pilots, content.user_pilots, int(content.taps), **settings)
+    else:
+        result = mimo.estimate_channel(pilots, min_delay=min_delay, progress=progress, **settings)
+    noise, power = float(result.noise_variance.mean()), float(np.nanmean(np.abs(pilots.values) ** 2))
+    snr = f", SNR {10 * np.log10(power / noise - 1):.1f} dB" if 0 < noise < power else ""
+    counts = result.gain.notnull().sum("path")
+    fallbacks = int(result.shared_delays.sum())
+    summary = {
+        "data": f"{given.size // (antennas * size)} channel(s) of {antennas} antennas x {size} subcarriers, "
+        f"{float(pilots.notnull().mean()):.1%} observed",
+        "noise": f"{noise:.3g} (variance){snr}",
+        "found": f"{float(counts.mean()):.3g} paths a channel; delays in {result.delay.units}",
+        "solver": result.method
+        + f"; shared delays without angles in {fallbacks} channel(s)" * bool(fallbacks),
+    }
+    if "active" in result:
+        summary["found"] = f"{int(result.active.sum())} active users with {int(counts.sum())} paths"
+    elif (held := (given.notnull() & pilots.isnull()).values).any() and given.values[held].any():
+        error = np.linalg.norm((result.channel.values - given.values)[held]) / np.linalg.norm(
+            given.values[held]
+        )
+        summary["held out"] = f"error {20 * np.log10(error + 1e-15):.1f} dB on the subcarriers not used"
+    return Report(result, summary, lambda: mimo.plot(result, file.name, pilots))
+
+
+def simulate(path: Path, seed: int) -> None:
+    """Write pilots of a clustered channel, with its truth."""
+    from sparsense.datasets import simulate_mimo
+
+    write_scene(simulate_mimo(rng=seed), path)

@@ -1,0 +1,85 @@
+"""`sparsense mmtc`."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .job import Output, Plot, Progress, Report, run, usual_targets, write_scene
+
+
+def mmtc(
+    file: Annotated[
+        Path, typer.Argument(help="An array file with received, pilots, subcarriers, fft_size and taps.")
+    ],
+    output: Output = None,
+    plot: Plot = None,
+    active: Annotated[
+        int | None, typer.Option(metavar="K", help="The number of active users, if known.")
+    ] = None,
+    false_alarm: Annotated[
+        float, typer.Option(help="The chance that an idle user is declared active.")
+    ] = 1e-3,
+    taps: Annotated[
+        int | None, typer.Option(help="The length of an impulse response; 1 is flat fading.")
+    ] = None,
+    fft_size: Annotated[int | None, typer.Option(help="The number of all subcarriers.")] = None,
+    method: Annotated[str, typer.Option(help="auto, message-passing, covariance, hihtp or htp.")] = "auto",
+) -> None:
+    """Detect the active users in an mMTC frame, and estimate their channels."""
+    given = {
+        "active": active,
+        "false_alarm": false_alarm,
+        "taps": taps,
+        "fft_size": fft_size,
+        "method": method,
+    }
+    run(
+        partial(_process, {k: v for k, v in given.items() if v is not None}),
+        file,
+        usual_targets(output, plot),
+    )
+
+
+def _process(settings: Mapping[str, Any], file: Path, _: Progress) -> Report:
+    import numpy as np
+
+    from sparsense.apps import mmtc
+    from sparsense.datasets import read_frame
+
+    frame = read_frame(file) | dict(settings)
+    truth = frame.pop("true_active", None)
+    if "taps" not in frame and "subcarriers" in frame:
+        warnings.warn(
+            "the file has subcarriers but no taps; taking flat fading, so pass --taps if not", stacklevel=1
+        )
+    result = mmtc.detect_activity(**frame)
+    about, found = result.attrs, np.flatnonzero(result.active)
+    listed = ", ".join(map(str, found[:20])) + ", ..." * (len(found) > 20)
+    summary = {
+        "data": f"{result.sizes['user']} users x {result.sizes['tap']} taps, "
+        f"{result.sizes.get('antenna', 1)} antenna(s)",
+        "noise": f"{float(result.noise_variance):.3g} (variance)",
+        "found": f"{len(found)} active" + f": {listed}" * bool(listed),
+        "solver": f"{about['method']}, {about['iterations']} iterations, "
+        f"{'' if about['converged'] else 'not '}converged",
+    }
+    if "false_alarm" in about:
+        expected = about["false_alarm"] * (result.sizes["user"] - len(found))
+        summary["false alarms"] = f"{about['false_alarm']:g} for each idle user, so {expected:.2g} expected"
+    if truth is not None and truth.shape == result.active.shape:
+        missed, false = int(np.sum(truth > result.active.values)), int(np.sum(truth < result.active.values))
+        summary["truth"] = f"{missed} missed, {false} false"
+    return Report(
+        result, summary, lambda: mmtc.plot(result, file.name, truth if "truth" in summary else None)
+    )
+
+
+def simulate(path: Path, seed: int) -> None:
+    """Write a frame, with its truth."""
+    from sparsense.datasets import simulate_mmtc
+
+    write_scene(simulate_mmtc(rng=seed), path)

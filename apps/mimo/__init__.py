@@ -1,0 +1,12 @@
+"""Channel estimation for massive MIMO."""
+
+from typing import TYPE_CHECKING
+
+from ..exports import lazy_plot
+from .channel import estimate_channel, estimate_user_channels
+
+if TYPE_CHECKING:
+    from .picture import plot
+
+__getattr__ = lazy_plot(__name__)
+__all__ = ["estimate_channel", "estimate_user_channels", "plot"]

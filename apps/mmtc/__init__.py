@@ -1,0 +1,12 @@
+"""Activity detection for massive machine-type communication."""
+
+from typing import TYPE_CHECKING
+
+from ..exports import lazy_plot
+from .detection import detect_activity, roc
+
+if TYPE_CHECKING:
+    from .picture import plot
+
+__getattr__ = lazy_plot(__name__)
+__all__ = ["detect_activity", "plot", "roc"]

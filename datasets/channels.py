@@ -1,0 +1,134 @@
+"""Radio input: pilots on an (antenna, subcarrier) grid, and frames of many users."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sparsense.operators.checks import InputError, as_array
+
+from .arrays import Variables, open_arrays
+from .files import PathLike
+from .tables import plain_name
+
+AXES = {
+    "antenna": ("antenna", "antennas", "ant", "rx", "element"),
+    "subcarrier": ("subcarrier", "subcarriers", "sc", "tone", "tones", "frequency", "freq"),
+}
+
+
+def as_channel(pilots: Any, name: str = "pilots") -> xr.DataArray:
+    """`pilots` with the last dimensions (antenna, subcarrier), found by name or else by place."""
+    if isinstance(pilots, xr.Dataset):
+        if name not in pilots:
+            raise InputError(f"{name} holds the variables {list(pilots)}; pass one of them")
+        pilots = pilots[name]
+    values = as_array(pilots, name, allow_nan=True)
+    if values.ndim == 0:
+        raise InputError(f"{name} is a single number; pass an array of shape (..., antenna, subcarrier)")
+    if not isinstance(pilots, xr.DataArray):
+        values = np.atleast_2d(values)
+        batch = ["batch"] if values.ndim == 3 else [f"batch_{i}" for i in range(values.ndim - 2)]
+        return xr.DataArray(values, dims=[*batch, *AXES])
+    grid = pilots.copy(data=values, deep=False)
+    if grid.ndim == 1:
+        grid = grid.expand_dims("antenna")
+    found = {
+        k: next((d for n in names for d in grid.dims if plain_name(str(d)) == n), None)
+        for k, names in AXES.items()
+    }
+    rest = [dim for dim in grid.dims if dim not in found.values()]
+    found = {k: rest.pop() if dim is None else dim for k, dim in reversed(found.items())}
+    renamed = {dim: k for k, dim in found.items() if dim != k}
+    return grid.drop_vars(renamed.values(), errors="ignore").rename(renamed).transpose(..., *AXES)
+
+
+def _whole_numbers(variables: Variables, *names: str) -> Any:
+    """A variable that counts something. MATLAB stores those as floats."""
+    name = variables.find(*names)
+    if name is None:
+        return None
+    values = np.squeeze(as_array(variables.read(name), name))
+    if np.iscomplexobj(values) or (values != np.rint(values)).any():
+        raise InputError(f"{name} holds fractions; save whole numbers")
+    return values.astype(np.int64)
+
+
+def read_pilots(path: PathLike, variable: str | None = None, axes: str | None = None) -> xr.Dataset:
+    """Read pilots for `estimate_channel` from an array file.
+
+    Parameters
+    ----------
+    path : path
+    variable : str, optional
+        Unless it is called pilots, H, csi or channel, or is the only array.
+    axes : str, optional
+        Their names in order, as ``"packet,subcarrier,antenna"``, unless the last two are
+        antenna and subcarrier.
+
+    Returns
+    -------
+    xarray.Dataset
+        `pilots` (..., antenna, subcarrier); and `user_pilots` and `taps`, if the file has them.
+    """
+    with open_arrays(path) as variables:
+        name = variables.choose(
+            variable, ("pilots", "received", "H", "csi", "channel"), range(1, 9), "--variable"
+        )
+        data = variables.read(name)
+        if variables[name].rank == 1 and axes is None and not isinstance(data, xr.DataArray):
+            data = np.ravel(data)
+        if (mask := variables.find("mask", "observed")) is not None and mask != name:
+            keep = np.asarray(variables.read(mask)) != 0
+            if (
+                not all(a in (1, b) for a, b in zip(keep.shape[::-1], data.shape[::-1], strict=False))
+                or keep.ndim > data.ndim
+            ):
+                raise InputError(
+                    f"{mask} has shape {keep.shape}, but {name} has {data.shape}; make them match"
+                )
+            data = data * np.where(keep, 1, np.nan).astype(np.float32)
+        if axes is not None:
+            dims = [word.strip() for word in axes.split(",")]
+            known = all(any(plain_name(dim) in names for dim in dims) for names in AXES.values())
+            if len(dims) != data.ndim or not known or not all(word.isidentifier() for word in dims):
+                raise InputError(
+                    f"--axes is {axes!r}; name the {data.ndim} axes of {name} {data.shape}, with "
+                    "antenna and subcarrier"
+                )
+            dims = [dim if dims.count(dim) == 1 else f"{dim}_{i}" for i, dim in enumerate(dims)]
+            data = xr.DataArray(np.asarray(data), dims=dims, attrs=getattr(data, "attrs", None))
+        found = {
+            "subcarrier_spacing": variables.number("subcarrier_spacing", "spacing", "scs"),
+            "array_shape": _whole_numbers(variables, "array_shape"),
+        }
+        result = (
+            as_channel(data, name)
+            .assign_attrs({k: v for k, v in found.items() if v is not None})
+            .to_dataset(name="pilots")
+        )
+        if (codes := variables.find("user_pilots")) is not None:
+            result["user_pilots"] = (
+                ("tone", "user"),
+                as_array(variables.read(codes), codes, ndim=2, allow_nan=True),
+            )
+            if (taps := _whole_numbers(variables, "taps")) is None:
+                raise InputError("has user_pilots but no taps; add the length of a channel in samples")
+            result["taps"] = taps
+        return result
+
+
+def read_frame(path: PathLike) -> dict[str, Any]:
+    """Read the arguments of `detect_activity` from an array file, and `true_active` if it is there."""
+    with open_arrays(path) as variables:
+        frame = {}
+        for key, names in (("received", ("received", "y")), ("pilots", ("pilots", "P"))):
+            if (name := variables.find(*names)) is None:
+                raise InputError(f"has no variable {key!r}, only {variables.listing()}; rename one")
+            frame[key] = variables.read(name)
+            if key == "received" and variables[name].rank == 1 and not isinstance(frame[key], xr.DataArray):
+                frame[key] = np.ravel(frame[key])
+        for key in ("subcarriers", "fft_size", "taps", "true_active"):
+            if (values := _whole_numbers(variables, key)) is not None:
+                frame[key] = values
+        return frame
