@@ -2,7 +2,7 @@
 
 Both estimators see ``Y = A X + noise`` with X of shape (groups, entries, signals). They return, for
 each entry, the energy that it shows when all others are accounted for. For an idle entry that is
-a Gamma(signals) variable, which `score` and `threshold` turn into a test with a known level.
+a Gamma(signals) variable, which `score` and `idle_law` turn into a test with a known level.
 """
 
 import math
@@ -70,19 +70,17 @@ def _posterior(
     return first, second, counts, on
 
 
-def pass_messages(
-    A: Operator, Y: Array, groups: int, outer: Array | None, active: int | None, dense: bool
-) -> Evidence:
+def pass_messages(A: Operator, Y: Array, groups: int, outer: Array | None, active: int | None) -> Evidence:
     """Vector approximate message passing with a hierarchical prior that it learns as it goes.
 
-    `A` has unit columns and `Y` unit power. `outer` is ``A A^H`` where that is affordable, `active`
-    the number of active groups if known, and `dense` says that all entries of such a group are on.
+    `A` has unit columns and `Y` unit power. `outer` is ``A A^H`` where that is affordable, and
+    `active` the number of active groups if known.
     """
     rows, size = A.shape
     signals, entries = Y.shape[1], size // groups
     spectrum, basis = (np.full(rows, size / rows), None) if outer is None else np.linalg.eigh(outer)
     spectrum = np.maximum(spectrum, 0)[:, None]
-    share = 1 - 1e-9 if dense or entries == 1 else min(0.5, 3 / entries)
+    share = 1 - 1e-9 if entries == 1 else min(0.5, 3 / entries)
     busy = min(0.5, rows / (4 * share * size)) if active is None else min(active / groups, 1 - 1e-9)
     powers = np.append(0, LEVELS * rows / max(1.0, busy * share * size))
     mix = np.where((LEVELS > 0.1) & (LEVELS < 2), 1.0, 0.02)
@@ -188,7 +186,7 @@ class _CovarianceFit:
         return False
 
     def energies(self) -> Array:
-        """Each entry's test statistic, corrected by the Fisher information for the powers that were fitted."""
+        """Each entry's statistic, corrected by the Fisher information for the powers that were fitted."""
         filtered, on, signals = self.inverse @ self.A, np.flatnonzero(self.power), self.Y.shape[1]
         own = np.maximum(np.sum(self.A.conj() * filtered, axis=0).real, 1e-300)
         excess = np.sum(filtered.conj() * (self.sample @ filtered), axis=0).real / own - 1
@@ -230,8 +228,8 @@ def score(energy: Array, signals: int, share: float) -> Array:
     return _entry_score(energy, signals, share).sum(axis=1)
 
 
-def threshold(entries: int, signals: int, share: float, chance: float) -> float:
-    """The `score` that an idle group exceeds with probability `chance`, by convolving its entries' laws."""
+def idle_law(entries: int, signals: int, share: float) -> tuple[Array, Array]:
+    """Rising values of `score`, and the chance that an idle group reaches each; by convolution."""
     edges = np.linspace(
         max(0, signals - 8 * math.sqrt(signals)), signals + 10 * math.sqrt(signals) + 40, 20_001
     )
@@ -245,5 +243,5 @@ def threshold(entries: int, signals: int, share: float, chance: float) -> float:
         below.astype(int) + 1, mass * beyond, 2002
     )
     total = np.fft.irfft(np.fft.rfft(law, 2048 * entries) ** entries)
-    tail = np.cumsum(total[::-1])[::-1]
-    return float(entries * values[0] + step * np.argmax(tail <= chance))
+    tail = np.maximum.accumulate(np.cumsum(total[::-1]))[::-1].clip(1e-12, 1)
+    return entries * values[0] + step * np.arange(len(tail)), tail

@@ -75,7 +75,13 @@ class Pattern:
     @cached_property
     def unambiguous(self) -> int:
         """Points of the delay grid up to the first grating lobe."""
-        lobes = np.abs(fft.fft(np.bincount(self.teeth), 4 * self.length)) / len(self.teeth)
+        if self.mask.all():
+            lobes = np.abs(fft.fft(np.bincount(self.teeth), 4 * self.length)) / len(self.teeth)
+        else:  # staggered combs repeat a delay in another direction
+            spread = np.zeros((len(self.observed), 4 * self.length), np.float32)
+            spread[np.ix_(self.antennas, self.teeth)] = self.mask
+            spectrum = np.abs(fft.fftn(spread.reshape(*self.array_shape, -1)))
+            lobes = spectrum.reshape(spread.shape).max(axis=0) / self.mask.sum()
         beyond = np.logical_or.accumulate(lobes < GRATING_LOBE / 2) & (lobes > GRATING_LOBE)
         first = int(np.argmax(beyond))
         peak = first + int(np.argmax(np.diff(np.append(lobes[first:], 0)) < 0))

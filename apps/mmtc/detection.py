@@ -18,9 +18,9 @@ METHODS = ("auto", "message-passing", "covariance", "hihtp", "htp")
 MANY_ANTENNAS = 8
 # Limits on what is formed: A A^H by its rows, and A itself by its entries.
 MAX_OUTER_ROWS, MAX_DENSE_ENTRIES = 600, 1 << 23
-# Taps are told apart while their responses keep this share of the mean eigenvalue. Otherwise, as on a
-# narrow band, the leading eigenvectors stand in for them.
-RESOLVED = 0.2
+# On a band so narrow that the taps span under this share of their number of dimensions, the
+# eigenvectors above FAINT times the strongest stand in for them.
+RESOLVED, FAINT = 0.5, 1e-4
 
 
 def _as_frame(received: Any, pilots: Any) -> tuple[Array, Array]:
@@ -63,8 +63,8 @@ def _gather_evidence(
     """Run the estimator that suits the frame. `data` have unit power."""
     (rows, users), taps = codes.shape, delays.shape[1]
     strength, basis = np.linalg.eigh(delays.conj().T @ delays / rows)
-    dense = bool(strength[0] < RESOLVED)
-    basis = basis[:, strength > 0.01 * strength[-1]] if dense else np.eye(taps)
+    narrow = strength.sum() ** 2 / np.sum(strength**2) < RESOLVED * min(taps, rows)
+    basis = basis[:, strength > FAINT * strength[-1]] if narrow else np.eye(taps)
     raw = KhatriRao(codes, delays @ basis)
     norms = raw.column_norms()
     scale = 1 / np.where(norms > 0, norms, np.inf)
@@ -82,7 +82,7 @@ def _gather_evidence(
             outer = sum(part @ part.conj().T for part in parts) * (
                 (raw.right * by_tap**2) @ raw.right.conj().T
             )
-        found, used = activity.pass_messages(A, data, users, outer, active, dense), "message-passing"
+        found, used = activity.pass_messages(A, data, users, outer, active), "message-passing"
         crowded = not found.converged or np.count_nonzero(found.energy > 2 * data.shape[1]) > rows / 2
     if method == "covariance" or (many and (taps == 1 or crowded)):
         found, used = activity.fit_covariance(A.toarray(), data, users), "covariance"
@@ -101,7 +101,9 @@ def detect_activity(
     method: str = "auto",
     paths: int | None = None,
 ) -> xr.Dataset:
-    """Find the active users in ``received[k] = sum pilots[k, u] h[u, t] exp(-2j pi subcarriers[k] t / fft_size)``.
+    """Find the active users, and their impulse responses h, in one frame.
+
+    ``received[k]`` is the sum of ``pilots[k, u] h[u, t] exp(-2j pi subcarriers[k] t / fft_size)``, and noise.
 
     Parameters
     ----------
@@ -129,6 +131,7 @@ def detect_activity(
     xarray.Dataset
         `active` and `score` (user), `impulse_response` (user, tap[, antenna]) and `noise_variance`.
         The score is a log-likelihood ratio, or for the pursuits the energy of the response.
+        `p_value` is the chance that an idle user scores as high; the pursuits leave it NaN.
 
     Examples
     --------
@@ -153,6 +156,7 @@ def detect_activity(
     level = float(np.sqrt(energy(data) / data.size))
     unit = data.reshape(len(data), -1).astype(complex) / (level or 1)
     antennas, limit = unit.shape[1], None
+    chance = np.full(users, np.nan)
     if method in ("hihtp", "htp") or level == 0:
         counts = active, 1 if taps == 1 else paths
         entries = None if active is None or counts[1] is None else active * counts[1]
@@ -170,8 +174,10 @@ def detect_activity(
             found, method = _gather_evidence(codes, delays, unit, method, active)
         x, noise, about = found.x, found.noise, (found.iterations, found.converged)
         score, chosen = activity.score(found.energy, antennas, found.share), np.ones(users, bool)
+        levels, tail = activity.idle_law(found.energy.shape[1], antennas, found.share)
+        chance = np.interp(score, levels, tail)
         if active is None:
-            limit = activity.threshold(found.energy.shape[1], antennas, found.share, false_alarm)
+            limit = float(levels[np.argmax(tail <= false_alarm)])
             chosen = score > limit
     if active is not None:
         chosen[np.argsort(-score, kind="stable")[active:]] = False
@@ -182,6 +188,7 @@ def detect_activity(
         {
             "active": ("user", chosen),
             "score": ("user", score, {"units": "1"}),
+            "p_value": ("user", chance, {"units": "1"}),
             "impulse_response": (("user", "tap", "antenna")[: response.ndim], response, {"units": "1"}),
             "noise_variance": ((), noise * level**2, {"units": "1"}),
         },

@@ -5,23 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from scipy.special import expit
 
 from ..plotting import new_figure
 from .detection import roc
 
 
-def _expected_roc(score: Any, active: Any) -> tuple[Any, Any]:
-    """The curve that the scores themselves predict, read as log odds at the share found active."""
-    share = np.clip(active.mean(), 0.5 / len(active), 1 - 0.5 / len(active))
-    chance = expit(np.sort(score)[::-1] + np.log(share / (1 - share)))
-    return np.cumsum(1 - chance) / max(np.sum(1 - chance), 1e-300), 1 - np.cumsum(chance) / max(
-        chance.sum(), 1e-300
-    )
-
-
 def plot(result: xr.Dataset, title: str = "Activity detection", truth: Any = None) -> Figure:
-    """Draw the scores, the impulse responses, and the ROC: measured if the `truth` is given, else expected.
+    """Draw the scores, the impulse responses, and the ROC, or without the `truth` an operating curve.
 
     Examples
     --------
@@ -43,7 +33,9 @@ def plot(result: xr.Dataset, title: str = "Activity detection", truth: Any = Non
         panels["s"].axhline(result.attrs["threshold"], color="k", linestyle="--", linewidth=1, label=name)
     pursuit = result.attrs["method"] in ("htp", "hihtp")
     panels["s"].set(title="Scores", xlabel="user", ylabel="energy" if pursuit else "log-likelihood ratio")
-    panels["s"].set_yscale("linear" if pursuit else "asinh")
+    panels["s"].set_yscale("linear" if pursuit else "symlog")
+    panels["s"].margins(y=0.1)
+    panels["s"].autoscale_view()
     panels["s"].legend(loc="upper left", bbox_to_anchor=(1, 1))
 
     response = result.impulse_response.values[active]
@@ -59,14 +51,15 @@ def plot(result: xr.Dataset, title: str = "Activity detection", truth: Any = Non
 
     if truth is not None:
         curve = roc(score, truth)
-        panels["r"].step(curve.false_alarm, 1 - curve.missed, where="post", label="measured")
-    if not pursuit:
-        alarms, missed = _expected_roc(score, active)
-        panels["r"].plot(alarms, 1 - missed, "--", label="expected from the scores")
-    panels["r"].set_xscale("symlog", linthresh=1e-3)
-    panels["r"].set(
-        title="ROC", xlabel="false-alarm rate", ylabel="detection rate", xlim=(0, 1), ylim=(0, 1.03)
-    )
-    if panels["r"].lines:
-        panels["r"].legend(loc="lower right")
+        panels["r"].step(curve.false_alarm, 1 - curve.missed, where="post")
+        panels["r"].set_xscale("symlog", linthresh=1e-3)
+        panels["r"].set(title="ROC", ylabel="detection rate", xlim=(0, 1), ylim=(0, 1.03))
+    elif not pursuit:
+        rates = np.geomspace(1e-9, 0.1, 200)
+        declared = np.searchsorted(np.sort(result.p_value), rates, "right")
+        panels["r"].semilogx(rates, declared, label="declared active")
+        panels["r"].semilogx(rates, rates * np.sum(~active), "--", label="false ones expected")
+        panels["r"].set(title="Operating curve", ylabel="users")
+        panels["r"].legend()
+    panels["r"].set(xlabel="false-alarm rate", visible=bool(panels["r"].lines))
     return figure

@@ -40,7 +40,9 @@ def test_false_alarms_come_at_the_stated_rate(scene):
 @pytest.mark.parametrize(("entries", "signals"), [(1, 1), (16, 1), (5, 30)])
 def test_threshold_matches_a_simulation(entries, signals):
     energy = np.random.default_rng(0).gamma(signals, size=(100_000, entries))
-    rate = np.mean(activity.score(energy, signals, 0.2) > activity.threshold(entries, signals, 0.2, 0.01))
+    rate = np.mean(
+        np.interp(activity.score(energy, signals, 0.2), *activity.idle_law(entries, signals, 0.2)) < 0.01
+    )
     assert rate == pytest.approx(0.01, rel=0.1)
 
 
