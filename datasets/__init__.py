@@ -2,28 +2,36 @@
 
 from sparsense.operators import InputError
 
+from .audio import open_recording
 from .channels import read_frame, read_pilots
+from .geometry import read_geometry
 from .problems import read_problem
 from .results import open_result, write_result
 from .sections import read_section, read_wavelet
 from .segy import write_segy
+from .simulators.acoustic import make_array, simulate_doa, simulate_talkers
 from .simulators.radio import make_pilots, simulate_mimo, simulate_mmtc
 from .simulators.seismic import ricker, simulate_seismic, simulate_structures
 
 __all__ = [
     "InputError",
+    "make_array",
     "make_pilots",
+    "open_recording",
     "open_result",
     "read_frame",
+    "read_geometry",
     "read_pilots",
     "read_problem",
     "read_section",
     "read_wavelet",
     "ricker",
+    "simulate_doa",
     "simulate_mimo",
     "simulate_mmtc",
     "simulate_seismic",
     "simulate_structures",
+    "simulate_talkers",
     "write_result",
     "write_segy",
 ]

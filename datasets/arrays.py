@@ -214,6 +214,12 @@ def array_format(file: Path) -> str | None:
     return next((kind for mark, kind in marks.items() if head.startswith(mark)), None)
 
 
+def is_array_file(path: PathLike) -> bool:
+    """Whether `open_arrays` is the reader for this file."""
+    with reading(path, "a data file") as file:
+        return array_format(file) is not None
+
+
 @contextmanager
 def open_arrays(path: PathLike) -> Iterator[Variables]:
     """Yield the variables of an array file. Errors raised in the block name the file."""

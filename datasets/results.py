@@ -1,5 +1,6 @@
 """Result files: netCDF-4 with a format number."""
 
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -12,6 +13,7 @@ from .files import PathLike, reading, writing
 FORMAT = 1
 
 
+@cache
 def package_version() -> str:
     try:
         return version("sparsense")

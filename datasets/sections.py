@@ -8,7 +8,7 @@ import xarray as xr
 
 from sparsense.operators.checks import InputError, as_array, as_positive
 
-from .arrays import Variables, array_format, open_arrays
+from .arrays import Variables, is_array_file, open_arrays
 from .files import PathLike, reading
 from .segy import read_segy
 from .tables import Table, plain_name, read_table
@@ -77,12 +77,6 @@ def _labelled(variables: Variables, name: str) -> xr.DataArray:
     return data if step is None else data.assign_attrs(dt=step)
 
 
-def is_segy(path: PathLike) -> bool:
-    """Whether `read_section` takes this file as SEG-Y or SU."""
-    with reading(path, "a seismic section") as file:
-        return array_format(file) is None
-
-
 def read_section(path: PathLike, dt: float | None = None, variable: str | None = None) -> xr.DataArray:
     """Read traces from SEG-Y, SU, netCDF, .npy, .npz or .mat.
 
@@ -100,7 +94,7 @@ def read_section(path: PathLike, dt: float | None = None, variable: str | None =
         With `time` in seconds.
     """
     with reading(path, "a seismic section"):
-        if is_segy(path):
+        if not is_array_file(path):
             data = read_segy(path)
         else:
             with open_arrays(path) as variables:
@@ -116,7 +110,7 @@ def read_wavelet(path: PathLike) -> xr.DataArray:
     heading names a unit as in ``time (ms)``. Without times, the middle tap is time zero.
     """
     with reading(path, "a wavelet") as file:
-        if array_format(file) is not None:
+        if is_array_file(file):
             with open_arrays(file) as variables:
                 name = variables.choose(None, ("wavelet", "pulse", "w"), (1, 2), "the name 'wavelet'")
                 taps = variables.read(name)

@@ -1,11 +1,12 @@
 """Linear maps that say how a signal was measured."""
 
 from .base import Operator
-from .checks import InputError
+from .checks import InputError, InputWarning
 from .convolution import Convolution
 from .fourier import Fourier, RandomTransform, Selection
 from .kronecker import KhatriRao, Kronecker
 from .matrix import Dense, as_operator
+from .plane_wave import PlaneWaves, angle_grid, circle_grid, fibonacci_grid
 from .stack import hstack, vstack
 from .wavelet import WaveletSynthesis
 
@@ -14,13 +15,18 @@ __all__ = [
     "Dense",
     "Fourier",
     "InputError",
+    "InputWarning",
     "KhatriRao",
     "Kronecker",
     "Operator",
+    "PlaneWaves",
     "RandomTransform",
     "Selection",
     "WaveletSynthesis",
+    "angle_grid",
     "as_operator",
+    "circle_grid",
+    "fibonacci_grid",
     "hstack",
     "vstack",
 ]

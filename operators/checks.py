@@ -14,6 +14,10 @@ class InputError(ValueError):
     """Bad input. The message names the argument or file, what was found and what to do."""
 
 
+class InputWarning(UserWarning):
+    """Input that was used, but not wholly or not as it stands."""
+
+
 def as_array(
     value: Any,
     name: str,

@@ -2,6 +2,7 @@
 
 Amplitudes are eliminated (variable projection), so Gauss-Newton steps move the parameters alone.
 Only inner products enter, and a family with structure can supply those cheaply.
+Up to `refine`, data may have a leading axis of problems that share the parameters, such as frequencies.
 """
 
 from typing import NamedTuple, Protocol
@@ -42,6 +43,8 @@ class Family(Protocol):
     def move(self, parameters: Array, step: Array) -> Array:
         """The parameters after `step` (atoms, dimensions), whose unit is half a resolution cell."""
 
+
+class Searchable(Family, Protocol):
     def candidates(self, solution: "Solution", noise: float) -> Array:
         """Parameters of new atoms that stand out in the residual, best first."""
 
@@ -56,17 +59,17 @@ class Solution(NamedTuple):
     @property
     def misfit(self) -> float:
         """The energy of the residual."""
-        return max(0.0, self.cost - float(self.ridge @ np.sum(np.abs(self.amplitudes) ** 2, axis=1)))
+        return max(0.0, self.cost - float(np.sum(self.ridge[:, None] * np.abs(self.amplitudes) ** 2)))
 
     def evidence(self) -> tuple[Array, Array]:
         """For each atom: the energy that it alone explains, and the part of its own that is left to it."""
-        variance = self.inverse.diagonal().real
+        variance = np.linalg.diagonal(self.inverse).real
         own = np.maximum(1 / variance - self.ridge, JITTER / variance)
-        return np.sum(np.abs(self.amplitudes) ** 2, axis=1) / variance**2 / own, own
+        return np.sum(np.abs(self.amplitudes) ** 2, axis=-1) / variance**2 / own, own
 
     def freedom(self, family: Family) -> float:
         """Complex degrees of freedom that the fit has used."""
-        kept = np.sum(1 - self.ridge * self.inverse.diagonal().real)
+        kept = np.sum(1 - self.ridge * np.linalg.diagonal(self.inverse).real)
         return float(kept * (family.snapshots + family.dimensions / 2))
 
     def noise(self, family: Family) -> float:
@@ -81,24 +84,24 @@ class Exponentials:
     def __init__(self, positions: Array, data: Array, cell: float) -> None:
         self.positions, self.data, self.cell = positions, data, cell
         self.energy = float(np.vdot(data, data).real)
-        self.rows, self.snapshots = data.shape
-        self.dimensions = positions.shape[1]
+        self.rows, self.snapshots = data.shape[-2:]
+        self.dimensions = positions.shape[-1]
 
     def atoms(self, parameters: Array) -> Array:
         return np.exp(1j * (self.positions @ parameters.T))
 
     def turns(self, parameters: Array) -> Array:
         """The phase that a unit step adds to each row: (rows, dimensions, atoms or 1)."""
-        return self.cell * (self.positions - self.positions.mean(axis=0))[:, :, None]
+        return self.cell * (self.positions - self.positions.mean(axis=-2, keepdims=True))[..., None]
 
     def moments(self, parameters: Array) -> tuple[Array, Array]:
         atoms = self.atoms(parameters)
-        return atoms.conj().T @ atoms, atoms.conj().T @ self.data
+        return atoms.conj().mT @ atoms, atoms.conj().mT @ self.data
 
     def slopes(self, parameters: Array) -> tuple[Array, Array, Array]:
         atoms = self.atoms(parameters)
-        slopes = (1j * self.turns(parameters) * atoms[:, None]).reshape(self.rows, -1)
-        adjoint = slopes.conj().T
+        slopes = (1j * self.turns(parameters) * atoms[..., None, :]).reshape(*atoms.shape[:-1], -1)
+        adjoint = slopes.conj().mT
         return adjoint @ atoms, adjoint @ slopes, adjoint @ self.data
 
     def move(self, parameters: Array, step: Array) -> Array:
@@ -113,7 +116,7 @@ def solve(family: Family, parameters: Array, ridge: Array | None = None) -> Solu
     ridge = np.zeros(len(parameters)) if ridge is None else ridge
     gram, correlation = family.moments(parameters)
     gram = gram + np.diag(ridge)
-    inverse = np.linalg.inv(gram + np.diag(JITTER * gram.diagonal().real))
+    inverse = np.linalg.inv(gram + JITTER * gram * np.eye(len(ridge)))
     amplitudes = inverse @ correlation
     amplitudes += inverse @ (correlation - gram @ amplitudes)
     cost = family.energy - float(np.vdot(correlation, amplitudes).real)
@@ -127,10 +130,13 @@ def information(family: Family, solution: Solution) -> tuple[Array, Array]:
     """
     cross, second, correlation = family.slopes(solution.parameters)
     x, blocks = solution.amplitudes, (family.dimensions, len(solution.parameters))
-    projected = second - cross @ solution.inverse @ cross.conj().T
-    matrix = (projected.reshape(*blocks, *blocks) * (x.conj() @ x.T)[:, None]).real
-    pull = np.sum(x.conj() * (correlation - cross @ x).reshape(*blocks, -1), axis=2).real
-    return matrix.reshape(len(cross), -1), pull.ravel()
+    projected = second - cross @ solution.inverse @ cross.conj().mT
+    weight = (x.conj() @ x.mT).reshape(-1, 1, blocks[1], 1, blocks[1])
+    matrix = (projected.reshape(-1, *blocks, *blocks) * weight).real.sum(axis=0)
+    pull = x.conj()[..., None, :, :] * (correlation - cross @ x).reshape(*x.shape[:-2], *blocks, -1)
+    return matrix.reshape(cross.shape[-2], -1), pull.real.sum(axis=-1).reshape(-1, cross.shape[-2]).sum(
+        axis=0
+    )
 
 
 def refine(
@@ -189,7 +195,7 @@ def likeliest_ridge(solution: Solution, noise: float) -> Array:
     return own * chance / np.maximum(explained - chance, 1e-3 * chance)
 
 
-def pursue(family: Family, keep: float, most: int, ceiling: float = np.inf) -> Solution:
+def pursue(family: Searchable, keep: float, most: int, ceiling: float = np.inf) -> Solution:
     """Add atoms a few at a time, moving and shrinking all of them, until little is left to add.
 
     Parameters

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from . import mimo, mmtc, recover, seismic
+from . import doa, mimo, mmtc, recover, seismic
 from .console import say
 from .job import NETCDF, Target, check_targets
 
@@ -23,6 +23,7 @@ SCENES = {
     "seismic": Scene((*seismic.SEGY, *NETCDF), seismic.simulate, seismic.seismic),
     "mimo": Scene((".npz", *NETCDF), mimo.simulate, mimo.mimo),
     "mmtc": Scene((".npz", *NETCDF), mmtc.simulate, mmtc.mmtc),
+    "doa": Scene((".wav", ".flac", ".npz", *NETCDF), doa.simulate, doa.doa),
     "recover": Scene((".npz",), recover.simulate, recover.recover),
 }
 Seed = Annotated[int, typer.Option(min=0, help="Seed of the random scene.")]

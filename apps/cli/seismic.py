@@ -85,7 +85,7 @@ def _process(
 ) -> Report:
     from sparsense.apps import deconvolution
     from sparsense.datasets import read_section, read_wavelet, write_segy
-    from sparsense.datasets.sections import is_segy
+    from sparsense.datasets.arrays import is_array_file
     from sparsense.datasets.tables import write_table
 
     section = read_section(file, dt, variable)
@@ -102,7 +102,7 @@ def _process(
     )
 
     def write_traces(path: Path) -> None:
-        write_segy(result.reflectivity, path, like=file if is_segy(file) else None)
+        write_segy(result.reflectivity, path, like=None if is_array_file(file) else file)
 
     writers = dict.fromkeys(SEGY, write_traces) | {
         ".csv": lambda path: write_table(deconvolution.event_table(result), path)

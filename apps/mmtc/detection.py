@@ -20,7 +20,7 @@ MANY_ANTENNAS = 8
 MAX_OUTER_ROWS, MAX_DENSE_ENTRIES = 600, 1 << 23
 # On a band so narrow that the taps span under this share of their number of dimensions, the
 # eigenvectors above FAINT times the strongest stand in for them.
-RESOLVED, FAINT = 0.5, 1e-4
+RESOLVED, FAINT = 0.5, 1e-8
 
 
 def _as_frame(received: Any, pilots: Any) -> tuple[Array, Array]:

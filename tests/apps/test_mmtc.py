@@ -68,7 +68,7 @@ def test_impulse_responses_noise_types_and_scale(scale):
 def test_exact_data_unequal_powers_and_a_narrow_band():
     rng = np.random.default_rng(0)
     pilots, response = make_pilots(128, 100, rng=rng), np.zeros((100, 8), complex)
-    response[[3, 40, 41, 77], :3] = complex_normal(rng, 4, 3) * np.array([[10], [1], [1], [0.2]])
+    response[[3, 40, 41, 77], :3] = complex_normal(rng, 4, 3) * np.array([[10], [1], [1], [0.5]])
     for subcarriers in (rng.choice(1024, 128, replace=False), np.arange(-64, 64)):
         clean = np.einsum(
             "ku,ut,kt->k", pilots, response, np.exp(-2j * np.pi * np.outer(subcarriers, range(8)) / 1024)

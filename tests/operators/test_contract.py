@@ -72,6 +72,7 @@ CASES = {
         np.kron(scipy.linalg.dft(3, "sqrtn"), np.eye(4)[[1]]),
     ),
     "khatri-rao": (ops.KhatriRao(COMPLEX, REAL.T), scipy.linalg.khatri_rao(COMPLEX.T, REAL).T),
+    "plane waves": (ops.PlaneWaves(REAL[:, :3], np.eye(3), 2.0), np.exp(2j * REAL[:, :3])),
     "selection": (ops.Selection(5, [4, 0, 4]), np.eye(5)[[4, 0, 4]]),
     "partial fourier": (ops.Fourier(9, [7, 1, 2]), scipy.linalg.dft(9, "sqrtn")[[7, 1, 2]]),
     "oversampled fourier": (

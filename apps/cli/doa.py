@@ -1,0 +1,146 @@
+"""`sparsense doa`."""
+
+import math
+import re
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .job import (
+    Output,
+    Plot,
+    Progress,
+    Report,
+    Variable,
+    in_units,
+    run,
+    usual_targets,
+    whole_numbers,
+    write_scene,
+)
+
+
+def geometry_beside(file: Path) -> Path:
+    """Where the geometry of a recording is looked for, if none is named."""
+    return file.with_suffix(".geometry.csv")
+
+
+def doa(
+    file: Annotated[
+        Path, typer.Argument(help="A WAV or FLAC recording, or an array file with a field of phasors.")
+    ],
+    output: Output = None,
+    plot: Plot = None,
+    geometry: Annotated[
+        Path | None, typer.Option(metavar="ARRAY.csv", help="x, y[, z] of each channel, in metres.")
+    ] = None,
+    sources: Annotated[int | None, typer.Option(metavar="K", help="The number of sources, if known.")] = None,
+    band: Annotated[
+        str | None, typer.Option(metavar="LOW-HIGH", help="Frequencies to use, as 500-4000.")
+    ] = None,
+    speed: Annotated[float, typer.Option(help="Speed of propagation in m/s.")] = 343.0,
+    channels: Annotated[
+        str | None, typer.Option(metavar="0,1,2", help="The channels to use, counted from 0.")
+    ] = None,
+    window: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Also find directions in each such stretch.")
+    ] = None,
+    frequency: Annotated[str | None, typer.Option(help="For phasors whose file has no wavenumber.")] = None,
+    method: Annotated[
+        str, typer.Option(help="For phasors: auto, structured-iht, grid-refinement or pruning.")
+    ] = "auto",
+    variable: Variable = None,
+) -> None:
+    """Find the directions of sources at an array of sensors."""
+    sound = {
+        "band": band
+        and [in_units(edge, "Hz", "--band") for edge in re.split(r"[-:,]|\s+(?=\d)", band.strip())],
+        "channels": whole_numbers(channels, "--channels"),
+        "window": in_units(window, "s", "--window"),
+    }
+    phasors = {"frequency": in_units(frequency, "Hz", "--frequency"), "variable": variable, "method": method}
+    run(
+        partial(_process, geometry, sources, speed, sound, phasors),
+        file,
+        usual_targets(output, plot),
+        [geometry],
+    )
+
+
+def _process(
+    geometry: Path | None,
+    sources: int | None,
+    speed: float,
+    sound: Mapping[str, Any],
+    phasors: Mapping[str, Any],
+    file: Path,
+    progress: Progress,
+) -> Report:
+    from sparsense.apps import doa
+    from sparsense.datasets import InputError, open_recording, read_geometry
+    from sparsense.datasets.arrays import is_array_file
+    from sparsense.datasets.geometry import read_field
+    from sparsense.operators.checks import as_positive
+
+    content = read_field(file, phasors["variable"]) if is_array_file(file) else {}
+    recording = None if content else open_recording(file)
+    for name, value in (sound if content else phasors).items():
+        if value not in (None, "auto"):
+            raise InputError(
+                f"--{name} is for {'recordings' if content else 'phasors'}, which {file} is not; leave it out"
+            )
+    if geometry is None and "positions" not in content and not geometry_beside(file).is_file():
+        raise InputError(f"{file}: the sensors' positions are not known; pass --geometry ARRAY.csv")
+    positions = (
+        content["positions"]
+        if geometry is None and "positions" in content
+        else read_geometry(geometry or geometry_beside(file))
+    )
+    if recording is not None:
+        result = doa.locate_recording(
+            recording, positions, sources=sources, speed=speed, progress=progress, **sound
+        )
+        about = result.attrs
+        low, high = about["band"]
+        data = f"{about['duration']:.3g} s at {about['sample_rate']:g} Hz, band {low:.0f} to {high:.0f} Hz"
+    else:
+        hertz = phasors["frequency"] or (None if content["wavenumber"] else content["frequency"])
+        if not hertz and not content["wavenumber"]:
+            raise InputError(
+                f"{file}: has no wavenumber or frequency; pass --frequency, and --speed if not in air"
+            )
+        wavenumber = 2 * math.pi * hertz / as_positive(speed, "--speed") if hertz else content["wavenumber"]
+        result = doa.locate(content["field"], positions, wavenumber, sources, method=phasors["method"])
+        data = f"{result.sizes.get('snapshot', 1)} snapshot(s) at wavenumber {wavenumber:.4g}"
+    summary = {
+        "data": f"{result.sizes['sensor']} sensors, {data}",
+        "found": f"{result.sizes['source']} source(s)",
+    }
+    for index in range(result.sizes["source"]):
+        one = result.isel(source=index)
+        size = float((abs(one.amplitude) ** 2).mean()) ** 0.5
+        summary[f"source {index + 1}"] = (
+            f"azimuth {one.azimuth:5.1f} +- {one.azimuth_error:.2g}, elevation {one.elevation:5.1f} "
+            f"+- {one.elevation_error:.2g} degrees, amplitude {size:.3g}"
+        )
+    if result.ambiguity != "none":
+        summary["note"] = result.ambiguity
+    return Report(result, summary | {"solver": result.method}, lambda: doa.plot(result, file.name))
+
+
+def simulate(path: Path, seed: int) -> None:
+    """Write three talkers with the geometry beside them, or a field of phasors."""
+    import pandas as pd
+
+    from sparsense.datasets import simulate_doa, simulate_talkers
+    from sparsense.datasets.audio import write_recording
+    from sparsense.datasets.tables import write_table
+
+    if path.suffix.lower() not in (".wav", ".flac"):
+        return write_scene(simulate_doa(rng=seed), path)
+    scene = simulate_talkers(rng=seed)
+    write_table(pd.DataFrame(scene.position.values.round(9), columns=["x", "y", "z"]), geometry_beside(path))
+    write_recording(scene.sound.values, scene.sound.sample_rate, path)

@@ -1,0 +1,13 @@
+"""Direction finding: plane waves at an array, from phasors or from a recording."""
+
+from typing import TYPE_CHECKING
+
+from ..exports import lazy_plot
+from .narrowband import locate
+from .wideband import locate_recording
+
+if TYPE_CHECKING:
+    from .picture import plot
+
+__getattr__ = lazy_plot(__name__)
+__all__ = ["locate", "locate_recording", "plot"]

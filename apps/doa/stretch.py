@@ -1,0 +1,176 @@
+"""The sources in one stretch of a recording: by a joint fit over frequencies, or by votes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from sparsense.datasets.audio import Recording
+from sparsense.operators.checks import Array
+from sparsense.recovery.offgrid import Solution
+
+from .fitting import Waves, chance_share, find_sources
+from .narrowband import as_source_count, beam_power
+from .sky import Sky
+from .votes import Ballot
+
+# Frequencies up to the top of the band, and how many of them enter a joint fit.
+BINS, FITTED_BINS = 128, 40
+# The fewest frequencies that are worth using alone.
+MIN_BINS = 8
+# Samples, over all channels, in one block.
+BLOCK = 1 << 21
+# The eigenvectors of each covariance that a fit looks at.
+RANK = 12
+# Recorded arrays never match the model, so a source must explain this many times what its share
+# of the residual would be.
+MISMATCH = 4.0
+# A fit within this share of the energy of the best possible has met free-field sound, and beats the votes.
+ANECHOIC = 0.02
+# Sound whose loudness varies by less than this share has no onsets for votes to rely on.
+STEADY = 0.4
+# Eigenvalues under this share of the largest are not counted as signals.
+FAINTEST = 0.05
+
+
+class Finding(NamedTuple):
+    points: Array
+    covariance: Array
+    amplitude: Array  # rms
+    method: str
+    power: Callable[[Array], Array]  # of any points, for the sky map
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """How a recording is cut into frames, and which channels and frequencies are used."""
+
+    recording: Recording
+    channels: Array
+    frame: int
+    bins: Array
+    wavenumbers: Array
+    unaliased: int  # how many of them lie below spatial aliasing
+    scale: float
+
+    def spectra(self, start: int, stop: int) -> Iterator[tuple[Array, int]]:
+        """Blocks (frequency, frame, sensor) of half-overlapping frames, and the sample that each ends at."""
+        hop = self.frame // 2
+        window = np.hanning(self.frame + 1)[:-1].astype(np.float32)
+        window *= np.sqrt(
+            2 / (self.frame * np.sum(window**2))
+        )  # the bins' power then sums to the mean square
+        length = hop * max(64, BLOCK // (self.recording.channels * hop))
+        for first in range(start, stop + 1, length):
+            low, high = first - hop, min(first + length, stop + hop)
+            samples = self.recording.read(max(low, start), min(high, stop))[:, self.channels] / self.scale
+            samples = np.pad(
+                (samples - samples.mean(axis=0)).astype(np.float32),
+                ((max(0, start - low), max(0, high - stop)), (0, 0)),
+            )
+            frames = np.lib.stride_tricks.sliding_window_view(samples, self.frame, axis=0)[::hop]
+            yield fft.rfft(frames * window)[:, :, self.bins].transpose(2, 0, 1), min(high, stop)
+
+
+def _as_waves(sky: Sky, wavenumbers: Array, covariance: Array, frames: int) -> tuple[Waves, Array]:
+    """The frequencies that best show sources, each scaled by its noise. Also returns those weights."""
+    values, vectors = np.linalg.eigh(covariance)
+    sensors, values = values.shape[1], np.maximum(values, 0)
+    total = values.sum(axis=1) + 1e-6 * values.sum(axis=1).max() + 1e-30
+    contrast = values[:, -1] / total
+    chosen = np.array(
+        [
+            part[np.argmax(contrast[part])]
+            for part in np.array_split(np.arange(len(total)), min(len(total), FITTED_BINS))
+        ]
+    )
+    lit = (
+        contrast[chosen] > 1.3 * (1 + np.sqrt(2 * sensors / frames)) ** 2 / sensors
+    )  # the edge for noise alone
+    chosen = chosen[lit] if lit.any() and frames > 4 * sensors else chosen
+    weight = 1 / (total[chosen] * (1.1 - contrast[chosen]))
+    factor = vectors[chosen, :, -RANK:] * np.sqrt(values[chosen, -RANK:] * weight[:, None])[:, None]
+    energy = float(values[chosen].sum(axis=1) @ weight) + 1e-30
+    return Waves(sky, wavenumbers[chosen], factor, max(1.0, frames / 2), energy), weight
+
+
+def _needed(waves: Waves, count: int) -> float:
+    return max(chance_share(waves, count), min(MISMATCH / (waves.rows - count + MISMATCH), 0.4), 0.08)
+
+
+def _in_free_field(waves: Waves, found: Solution, signals: int) -> bool:
+    """Whether the plane waves explain nearly as much as any so many `signals` could."""
+    best = np.sum(np.abs(waves.data[:, :, waves.data.shape[2] - signals :]) ** 2)
+    return bool(
+        found.misfit < waves.energy - best + ANECHOIC * waves.energy * (1 - signals / waves.rows) ** 2
+    )
+
+
+def _fit_jointly(waves: Waves, count: int | None) -> Solution:
+    """Without a `count`, no more sources than independent signals, unless they fit too well to be ghosts.
+
+    Directional sensors, a body that scatters, and echoes all add plane waves that repeat one signal.
+    """
+    found = find_sources(waves, as_source_count(count, waves.rows), _needed)
+    strengths = np.sum(np.abs(waves.data) ** 2, axis=1)
+    signals = max(1, int(np.median(np.sum(strengths > FAINTEST * strengths[:, -1:], axis=1))))
+    if count is not None or len(found.parameters) <= signals or _in_free_field(waves, found, signals):
+        return found
+    return find_sources(waves, signals)
+
+
+def locate_span(
+    analysis: Analysis,
+    sky: Sky,
+    ballot: Ballot | None,
+    span: tuple[int, int],
+    count: int | None,
+    progress: Callable[[int], None],
+) -> Finding:
+    """The sources between the samples `span`. A small array has a `ballot`."""
+    sensors = len(sky.local)
+    covariance, moments = np.zeros((len(analysis.bins), sensors, sensors), complex), np.zeros(3)
+    if ballot is not None:
+        ballot.clear()
+    for spectra, done in analysis.spectra(*span):
+        covariance += np.ascontiguousarray(spectra.mT) @ spectra.conj()
+        loudness = np.sum(np.abs(spectra) ** 2, axis=(0, 2), dtype=np.float64)
+        moments += len(loudness), loudness.sum(), loudness @ loudness
+        if ballot is not None:
+            ballot.add(spectra[: analysis.unaliased])
+        progress(done)
+    frames, level = int(moments[0]), analysis.scale * np.sqrt(moments[1] / max(1, moments[0] - 1) / sensors)
+    waves, weight = _as_waves(sky, analysis.wavenumbers, covariance, frames)
+    nothing = Finding(
+        np.zeros((0, sky.rank)),
+        np.zeros((0, sky.dimensions, sky.dimensions)),
+        np.zeros(0),
+        "joint fit",
+        partial(beam_power, waves),
+    )
+    if level == 0:
+        return nothing
+    elected = None if ballot is None else ballot.elect(count)
+    if ballot is not None and elected is not None:
+        voted = Finding(elected[0], elected[1], level * np.sqrt(elected[2]), "sparse votes", ballot.density)
+        steady = moments[0] * moments[2] < (1 + STEADY**2) * moments[1] ** 2
+        if 2 * (count or (1 if steady else len(voted.points))) > sensors:
+            return voted
+        found = _fit_jointly(waves, count) if steady else waves.polish(voted.points, 10, 1.0)
+        if len(found.parameters) == 0 or not _in_free_field(waves, found, len(found.parameters)):
+            return voted
+    else:
+        found = _fit_jointly(waves, count)
+        if ballot is not None and count is None and not _in_free_field(waves, found, len(found.parameters)):
+            return nothing  # a small array finds some direction even in the diffuse noise of a room
+    if len(found.parameters) == 1 and (safe := analysis.unaliased) >= MIN_BINS:  # nothing to resolve
+        waves, weight = _as_waves(sky, analysis.wavenumbers[:safe], covariance[:safe], frames)
+        found = waves.polish(found.parameters)
+    shares = np.sum(found.evidence()[0] / weight[:, None], axis=0)
+    errors = waves.covariance(found, found.misfit / max(waves.spare(len(shares)), 0.5))
+    return nothing._replace(
+        points=found.parameters, covariance=errors, amplitude=level * np.sqrt(shares / (shares.sum() or 1))
+    )
