@@ -4,14 +4,18 @@ from sparsense.operators import InputError
 
 from .audio import open_recording
 from .channels import read_frame, read_pilots
+from .gauge_files import read_gauges
 from .geometry import read_geometry
 from .problems import read_problem
 from .results import open_result, write_result
+from .scans import read_scan
 from .sections import read_section, read_wavelet
 from .segy import write_segy
 from .simulators.acoustic import make_array, simulate_doa, simulate_talkers
 from .simulators.radio import make_pilots, simulate_mimo, simulate_mmtc
 from .simulators.seismic import ricker, simulate_seismic, simulate_structures
+from .simulators.storms import simulate_rain
+from .simulators.ultrasonic import simulate_weld
 
 __all__ = [
     "InputError",
@@ -20,18 +24,22 @@ __all__ = [
     "open_recording",
     "open_result",
     "read_frame",
+    "read_gauges",
     "read_geometry",
     "read_pilots",
     "read_problem",
+    "read_scan",
     "read_section",
     "read_wavelet",
     "ricker",
     "simulate_doa",
     "simulate_mimo",
     "simulate_mmtc",
+    "simulate_rain",
     "simulate_seismic",
     "simulate_structures",
     "simulate_talkers",
+    "simulate_weld",
     "write_result",
     "write_segy",
 ]

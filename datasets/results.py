@@ -35,7 +35,12 @@ def write_result(result: xr.Dataset, path: PathLike) -> None:
     Plain ``xarray.open_dataset(path, auto_complex=True)`` reads it back.
     """
     with writing(path) as temporary:
-        result.drop_encoding().to_netcdf(temporary, engine="netcdf4", auto_complex=True)
+        packed = {
+            name: {"zlib": True, "complevel": 1}
+            for name, values in result.items()
+            if values.encoding.get("zlib")
+        }
+        result.drop_encoding().to_netcdf(temporary, engine="netcdf4", auto_complex=True, encoding=packed)
 
 
 def open_result(path: PathLike) -> xr.Dataset:

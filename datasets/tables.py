@@ -171,7 +171,11 @@ def _find_body(rows: list[list[str]]) -> tuple[list[str] | None, int]:
             v and not _is_value(c) and c.lower() not in MISSING for c, v in zip(row, valued, strict=False)
         )
         corner = not headings and valued[0] and not row[0]
-        if any(map(_is_value, row)) and not words and not corner:
+        # Whole numbers can name stations, and a wide table's columns can be positions. Otherwise a row
+        # that is half fractions is data with a bad cell.
+        fractions = sum(_is_value(c) and not c.isdecimal() for c in row)
+        damaged = len(row) == width <= 4 and width > 1 and 2 * fractions >= width
+        if any(map(_is_value, row)) and (damaged or not (words or corner)):
             fullest = max((sum(map(bool, heading)) for heading in headings), default=0)
             named = [heading for heading in headings if sum(map(bool, heading)) == fullest]
             if not named or fullest < min(2, sum(valued)):

@@ -9,13 +9,23 @@ from typing import Annotated
 
 import typer
 
-from . import demo, doa, mimo, mmtc, recover, seismic
+from . import demo, doa, mimo, mmtc, ndt, rain, recover, seismic
 from .console import complain
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
-for command in (seismic.seismic, mimo.mimo, mmtc.mmtc, doa.doa, recover.recover, demo.demo, demo.simulate):
+for command in (
+    seismic.seismic,
+    mimo.mimo,
+    mmtc.mmtc,
+    doa.doa,
+    ndt.ndt,
+    rain.rain,
+    recover.recover,
+    demo.demo,
+    demo.simulate,
+):
     app.command()(command)
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from . import doa, mimo, mmtc, recover, seismic
+from . import doa, mimo, mmtc, ndt, rain, recover, seismic
 from .console import say
 from .job import NETCDF, Target, check_targets
 
@@ -24,6 +24,8 @@ SCENES = {
     "mimo": Scene((".npz", *NETCDF), mimo.simulate, mimo.mimo),
     "mmtc": Scene((".npz", *NETCDF), mmtc.simulate, mmtc.mmtc),
     "doa": Scene((".wav", ".flac", ".npz", *NETCDF), doa.simulate, doa.doa),
+    "ndt": Scene((".npz", *NETCDF), ndt.simulate, ndt.ndt),
+    "rain": Scene((*NETCDF, ".csv"), rain.simulate, rain.rain),
     "recover": Scene((".npz",), recover.simulate, recover.recover),
 }
 Seed = Annotated[int, typer.Option(min=0, help="Seed of the random scene.")]

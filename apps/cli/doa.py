@@ -1,7 +1,6 @@
 """`sparsense doa`."""
 
 import math
-import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from .job import (
     Report,
     Variable,
     in_units,
+    interval,
     run,
     usual_targets,
     whole_numbers,
@@ -56,8 +56,7 @@ def doa(
 ) -> None:
     """Find the directions of sources at an array of sensors."""
     sound = {
-        "band": band
-        and [in_units(edge, "Hz", "--band") for edge in re.split(r"[-:,]|\s+(?=\d)", band.strip())],
+        "band": interval(band, "Hz", "--band"),
         "channels": whole_numbers(channels, "--channels"),
         "window": in_units(window, "s", "--window"),
     }

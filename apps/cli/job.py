@@ -123,3 +123,12 @@ def write_scene(scene: Any, path: Path) -> None:
         write_result(scene, path)
     else:
         write_npz(path, **{name: values.values for name, values in scene.variables.items()}, **scene.attrs)
+
+
+def interval(text: str | None, base: str, flag: str) -> list[float] | None:
+    """An option such as ``500-4000`` or ``12us:14us``, in SI."""
+    from sparsense.datasets.units import quantity
+
+    if text is None:
+        return None
+    return [quantity(edge, base, flag) for edge in re.split(r"(?<=[^eE])-|[:,]|\s+(?=\d)", text.strip())]

@@ -15,7 +15,7 @@ from sparsense.operators import Convolution
 from sparsense.operators.base import energy
 from sparsense.operators.checks import Array, InputError, answer_type, as_choice, as_positive
 from sparsense.recovery import Result, ssr, within_shift
-from sparsense.recovery.structural.solve import METHODS
+from sparsense.recovery.structural.solve import ALPHA, METHODS
 
 from .events import label_events
 from .noise import Levels, estimate_levels, live_samples
@@ -40,6 +40,7 @@ class Geometry:
     line: Array  # the line of each trace; events stay within one
     reach: int  # the greatest dip, in samples per trace
     unit: float  # the resolution, in samples
+    rival: float = ALPHA  # echoes more correlated than this are one
 
 
 def least_amplitude(A: Convolution, data: Array, clutter: Array, period: float) -> Array:
@@ -75,6 +76,7 @@ def find_spikes(
         atom_similarity=scipy.sparse.block_diag([within_shift(samples, geometry.reach)] * count),
         measurement_similarity=scipy.sparse.dia_array((same_line, [-1]), shape=(len(data),) * 2),
         atom_position=np.tile(np.arange(samples) / geometry.unit, count),
+        rival_alpha=geometry.rival,
         progress=progress,
     )
 

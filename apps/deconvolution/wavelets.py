@@ -88,7 +88,7 @@ def constant_phase(data: Array, wavelet: Array) -> float:
     return float(angles[np.argmax(fourth_moment.real)])
 
 
-def _centred(wavelet: Any, dt: float) -> Array:
+def centred(wavelet: Any, dt: float) -> Array:
     """A caller's wavelet with time zero at its middle tap, resampled if it has a time axis."""
     values = as_array(wavelet, "wavelet", ndim=1)
     if not values.any():
@@ -115,7 +115,7 @@ def _build(spec: Any, data: Array, dt: float) -> tuple[Array, str]:
     if word == "statistical":
         return statistical_wavelet(data), "statistical"
     if not word and not isinstance(spec, str):
-        return _centred(spec, dt), "given"
+        return centred(spec, dt), "given"
     name, _, number = word.partition(":")
     try:
         if name != "ricker":

@@ -32,6 +32,8 @@ MISMATCH = 4.0
 ANECHOIC = 0.02
 # Sound whose loudness varies by less than this share has no onsets for votes to rely on.
 STEADY = 0.4
+# In frames.
+SHORT = 8
 # Eigenvalues under this share of the largest are not counted as signals.
 FAINTEST = 0.05
 
@@ -64,8 +66,11 @@ class Analysis:
             2 / (self.frame * np.sum(window**2))
         )  # the bins' power then sums to the mean square
         length = hop * max(64, BLOCK // (self.recording.channels * hop))
-        for first in range(start, stop + 1, length):
-            low, high = first - hop, min(first + length, stop + hop)
+        # A short stretch, such as an impulse response, is padded so that its ends count fully. In a long
+        # one, the cut would be a click from no direction.
+        margin = hop if stop - start < SHORT * self.frame else 0
+        for low in range(start - margin, stop + margin - self.frame + 1, length):
+            high = min(low + length + hop, stop + margin)
             samples = self.recording.read(max(low, start), min(high, stop))[:, self.channels] / self.scale
             samples = np.pad(
                 (samples - samples.mean(axis=0)).astype(np.float32),
@@ -83,7 +88,7 @@ def _as_waves(sky: Sky, wavenumbers: Array, covariance: Array, frames: int) -> t
     contrast = values[:, -1] / total
     chosen = np.array(
         [
-            part[np.argmax(contrast[part])]
+            part[np.argmax(values[part, -1])]
             for part in np.array_split(np.arange(len(total)), min(len(total), FITTED_BINS))
         ]
     )
@@ -138,7 +143,7 @@ def locate_span(
     for spectra, done in analysis.spectra(*span):
         covariance += np.ascontiguousarray(spectra.mT) @ spectra.conj()
         loudness = np.sum(np.abs(spectra) ** 2, axis=(0, 2), dtype=np.float64)
-        moments += len(loudness), loudness.sum(), loudness @ loudness
+        moments += [np.sum(loudness**power) for power in range(3)]
         if ballot is not None:
             ballot.add(spectra[: analysis.unaliased])
         progress(done)
@@ -160,7 +165,10 @@ def locate_span(
         if 2 * (count or (1 if steady else len(voted.points))) > sensors:
             return voted
         found = _fit_jointly(waves, count) if steady else waves.polish(voted.points, 10, 1.0)
-        if len(found.parameters) == 0 or not _in_free_field(waves, found, len(found.parameters)):
+        echoes = (
+            not steady and found.misfit > ANECHOIC * waves.energy * (1 - len(voted.points) / sensors) ** 2
+        )
+        if echoes or len(found.parameters) == 0 or not _in_free_field(waves, found, len(found.parameters)):
             return voted
     else:
         found = _fit_jointly(waves, count)

@@ -54,6 +54,7 @@ def test_missing_values_only_where_allowed():
         (b"x,y\n1,oops\n2,3\n4,5\n", "line 2, column 2 holds 'oops'"),
         (b'x,y\n"1,234",1\n"2,500",2\n', "decimal or thousands"),
         (b"x,y\n#DIV/0!,1\n2,3\n4,5\n", "line 2, column 1"),
+        (b"about 1,0.5,0.25\n2,3,4\n4,5,6\n", "line 1, column 1"),
         (b"x,y\n", "no rows"),
         (bytes(range(256)), "binary"),
     ],

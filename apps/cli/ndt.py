@@ -1,0 +1,126 @@
+"""`sparsense ndt`."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .job import (
+    Output,
+    Plot,
+    Progress,
+    Report,
+    Target,
+    Variable,
+    in_units,
+    interval,
+    run,
+    usual_targets,
+    write_scene,
+)
+
+LISTED = 8
+# No ultrasonic scan is sampled more slowly, so a lower rate was meant in MHz.
+SLOWEST_RATE = 1e4
+
+
+def ndt(
+    file: Annotated[
+        Path, typer.Argument(help="A B-scan or matrix capture: .mat, .npy, .npz, netCDF or CSV.")
+    ],
+    output: Output = None,
+    plot: Plot = None,
+    table: Annotated[
+        Path | None,
+        typer.Option("--csv", "--table", metavar="OUT.csv", help="Write the table of indications."),
+    ] = None,
+    fs: Annotated[str | None, typer.Option(metavar="RATE", help="Sampling rate, as 50MHz.")] = None,
+    velocity: Annotated[str | None, typer.Option(metavar="SPEED", help="Sound velocity in m/s.")] = None,
+    pitch: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="From trace to trace, as 0.5mm.")
+    ] = None,
+    mode: Annotated[str, typer.Option(help="auto, contact, immersion or tofd.")] = "auto",
+    separation: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="Between TOFD probes, as 60mm.")
+    ] = None,
+    delay: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Time spent in the probe or wedges.")
+    ] = None,
+    pulse: Annotated[str, typer.Option(metavar="NAME|FILE", help="echo, gaussian, or a file.")] = "echo",
+    gate: Annotated[
+        str | None, typer.Option(metavar="START-END", help="Where the reference echo peaks, as 12us-14us.")
+    ] = None,
+    method: Annotated[str, typer.Option(help="auto or lasso.")] = "auto",
+    time_axis: Annotated[int | None, typer.Option(help="Which axis of the array is time.")] = None,
+    variable: Variable = None,
+) -> None:
+    """Find indications and the wall thickness in an ultrasonic B-scan."""
+    source = None if pulse.lower() in ("echo", "gaussian") else Path(pulse)
+    reading = {"fs": in_units(fs, "Hz", "--fs"), "variable": variable, "time_axis": time_axis}
+    settings = {
+        "velocity": in_units(velocity, "m/s", "--velocity"),
+        "pitch": in_units(pitch, "m", "--pitch"),
+        "mode": mode,
+        "separation": in_units(separation, "m", "--separation"),
+        "delay": in_units(delay, "s", "--delay"),
+        "pulse": source or pulse,
+        "gate": interval(gate, "s", "--gate"),
+        "method": method,
+    }
+    targets = [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
+    run(partial(_process, reading, settings), file, targets, [source])
+
+
+def _process(
+    reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, progress: Progress
+) -> Report:
+    import numpy as np
+
+    from sparsense.apps import ndt
+    from sparsense.datasets import InputError, read_scan, read_wavelet
+    from sparsense.datasets.tables import write_table
+
+    scan = read_scan(file, **reading)
+    if (rate := 1 / scan.attrs["dt"]) < SLOWEST_RATE:
+        raise InputError(
+            f"{file}: a sampling rate of {rate:g} Hz is not ultrasound; pass --fs with its unit, as "
+            f"{rate:g}MHz"
+        )
+    pulse = read_wavelet(settings["pulse"]) if isinstance(settings["pulse"], Path) else settings["pulse"]
+    result = ndt.inspect(scan, **{**settings, "pulse": pulse}, progress=progress)
+    about, table, thickness = result.attrs, ndt.indication_table(result), result.thickness.values * 1e3
+    flaws = table[table.kind == "indication"].sort_values("amplitude_db", ascending=False)
+    wall = "no back wall found" if "velocity" in about else "unknown, as are depths; pass --velocity"
+    if np.isfinite(thickness).any():
+        wall = f"{np.nanmedian(thickness):.2f} mm (least {np.nanmin(thickness):.2f}) at {about['velocity']:g} m/s"
+    summary = {
+        "data": f"{len(scan)} traces x {scan.shape[1]} samples at {rate / 1e6:g} MHz, "
+        f"{about['clipped_share']:.1%} clipped",
+        "pulse": f"{about['wavelet_source']}, {about['centre_frequency'] / 1e6:.3g} MHz",
+        "mode": f"{about['mode']}; depth counts from {about['delay'] * 1e6:.2f} us, "
+        f"ring-down for "
+        f"{about['ring_down'] * 1e6:.2f} us",
+        "thickness": wall,
+        "found": f"{len(flaws)} indication(s), in dB of the {about['amplitude_reference']}; "
+        f"{len(table) - len(flaws)} other event(s)",
+    }
+    unit = "mm" if "position_mm" in table else "traces"
+    for event, _, position, flight, depth, length, level, clipped in flaws.head(LISTED).itertuples(
+        index=False
+    ):
+        deep = f", depth {depth:.1f} mm" * bool(np.isfinite(depth))
+        summary[f"event {event}"] = (
+            f"at {position:.1f} {unit}, {flight:.2f} us{deep}, length {length:.1f} {unit}, "
+            f"{level:.1f} dB" + " (clipped)" * clipped
+        )
+    summary["residual"] = f"{about['relative_residual']:.3f} of the data's norm"
+    return Report(result, summary, lambda: ndt.plot(result, file.name), {".csv": partial(write_table, table)})
+
+
+def simulate(path: Path, seed: int) -> None:
+    """Write a TOFD scan of a weld, with its truth."""
+    from sparsense.datasets import simulate_weld
+
+    write_scene(simulate_weld(rng=seed), path)

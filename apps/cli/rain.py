@@ -1,0 +1,123 @@
+"""`sparsense rain`."""
+
+import json
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .job import (
+    NETCDF,
+    Output,
+    Plot,
+    Progress,
+    Report,
+    Target,
+    Variable,
+    in_units,
+    run,
+    usual_targets,
+    write_scene,
+)
+
+LISTED = 5
+GEOJSON = (".geojson", ".json")
+
+
+def rain(
+    file: Annotated[
+        Path, typer.Argument(help="netCDF, a long or wide CSV, or DWD station files, zips or their folder.")
+    ],
+    output: Output = None,
+    plot: Plot = None,
+    table: Annotated[
+        Path | None, typer.Option("--csv", "--table", metavar="OUT.csv", help="Write the table of tracks.")
+    ] = None,
+    geojson: Annotated[
+        Path | None, typer.Option(metavar="OUT.geojson", help="Write the tracks for a map.")
+    ] = None,
+    stations: Annotated[
+        Path | None, typer.Option(metavar="STATIONS.csv", help="A table of station, lon, lat.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="From when, in UTC, as 2024-01-31T13:00.")
+    ] = None,
+    end: Annotated[str | None, typer.Option(metavar="TIME", help="Until when.")] = None,
+    resample: Annotated[str | None, typer.Option(metavar="STEP", help="Sum to a longer step, as 1h.")] = None,
+    max_speed: Annotated[
+        str, typer.Option(metavar="SPEED", help="Of a rain area, in m/s or with km/h.")
+    ] = "75km/h",
+    threshold: Annotated[float, typer.Option(metavar="MM", help="The least rain in a step.")] = 0.05,
+    weighted: Annotated[
+        bool, typer.Option("--weighted", help="Let heavy rain count more than light rain.")
+    ] = False,
+    day_first: Annotated[
+        bool | None, typer.Option("--day-first/--month-first", help="For dates such as 01/02/2024.")
+    ] = None,
+    variable: Variable = None,
+) -> None:
+    """Track rain areas over scattered gauges."""
+    reading = {"stations": stations, "variable": variable, "day_first": day_first}
+    speed = in_units(max_speed, "m/s", "--max-speed")
+    settings = {
+        "start": start,
+        "end": end,
+        "resample": resample,
+        "max_speed": speed,
+        "threshold": threshold,
+        "weighted": weighted,
+    }
+    targets = [
+        *usual_targets(output, plot, (".csv", *GEOJSON)),
+        Target("--csv", table, (".csv",)),
+        Target("--geojson", geojson, GEOJSON),
+    ]
+    run(partial(_process, reading, settings), file, targets, [stations])
+
+
+def _process(
+    reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, progress: Progress
+) -> Report:
+    import numpy as np
+
+    from sparsense.apps import rain
+    from sparsense.datasets import read_gauges
+    from sparsense.datasets.tables import write_table
+
+    result = rain.track(read_gauges(file, **reading), **settings, progress=progress)
+    table, missing = rain.track_table(result), np.isnan(result.rain.values)
+    first, last = np.datetime_as_string(result.time.values[[0, -1]], "m")
+    summary = {
+        "data": f"{len(missing)} stations ({missing.all(axis=1).sum()} empty) x {missing.shape[1]} steps of "
+        f"{result.step / 60:g} min, {missing.mean():.1%} missing",
+        "period": f"{first} to {last} UTC",
+        "found": f"{len(table)} track(s), with {result.tracked_share:.0%} of the rain",
+    }
+    for row in table.nlargest(LISTED, "total_rain_mm").itertuples():
+        motion = f", {row.speed_km_h:.0f} km/h towards {row.heading_deg:.0f} degrees" * bool(
+            np.isfinite(row.speed_km_h)
+        )
+        summary[f"track {row.track}"] = (
+            f"{row.start[:16]} for {row.duration_h:.3g} h{motion}, {row.stations} stations, "
+            f"{row.total_rain_mm:.0f} mm"
+        )
+
+    def write_geojson(path: Path) -> None:
+        path.write_text(json.dumps(rain.track_geojson(result), allow_nan=False))
+
+    writers: dict[str, Any] = {".csv": partial(write_table, table), **dict.fromkeys(GEOJSON, write_geojson)}
+    return Report(result, summary, lambda: rain.plot(result, file.name), writers)
+
+
+def simulate(path: Path, seed: int) -> None:
+    """Write gauges under moving storms: netCDF with the truth, or a long table."""
+    from sparsense.datasets import simulate_rain
+    from sparsense.datasets.tables import write_table
+
+    scene = simulate_rain(rng=seed)
+    if path.suffix.lower() in NETCDF:
+        write_scene(scene, path)
+    else:
+        write_table(scene.rainfall_amount.to_dataframe().reset_index(), path)

@@ -1,0 +1,114 @@
+"""From recorded A-scans to analytic signals: the band, clipping, oversampling and the ring-down."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from sparsense.operators.checks import Array
+
+# The band that is kept, in centre frequencies; it falls off smoothly to half and to 1.3 times these.
+LOW, HIGH = 0.35, 2.0
+# Samples in a period that are enough to follow the carrier's phase; more only cost time.
+SAMPLES_PER_PERIOD = 5
+# A limit that this many samples share exactly, in at least 0.02% of all, is clipping and not chance.
+CLIPPED_SAMPLES = 6
+# The ring-down lasts until its envelope is within this factor of the quiet level.
+RINGING = 4.0
+
+
+class Conditioned(NamedTuple):
+    signal: Array  # analytic, (trace, time)
+    clipped: Array  # bool, like `signal`
+    step: int  # of the decimation
+    period: float  # in the new samples
+
+
+def centre_period(traces: Array) -> float:
+    """The period of the echoes, in samples. The start, where the ring-down is, counts little."""
+    size = traces.shape[1]
+    taper = (
+        np.minimum(1, np.minimum(np.arange(size) / (0.15 * size), np.arange(size)[::-1] / (0.05 * size))) ** 2
+    )
+    power = np.mean(np.abs(fft.rfft(traces[:: 1 + len(traces) // 512] * taper)) ** 2, axis=0)
+    power = ndimage.gaussian_filter1d(power, max(1, size / 400))
+    frequency = fft.rfftfreq(size)
+    # Weighting by frequency hides the slow drift of the baseline.
+    weight = np.maximum(power - np.median(power), 0) * frequency
+    main = weight >= 0.25 * weight.max()
+    return float(
+        np.clip(
+            (weight[main].sum() + 1e-300) / (weight[main] @ frequency[main] + 1e-300), 2.2, max(2.2, size / 4)
+        )
+    )
+
+
+def _passband(size: int, period: float) -> Array:
+    ratio = fft.rfftfreq(size) * period
+    rise, fall = np.clip(2 * ratio / LOW - 1, 0, 1), np.clip((1.3 - ratio / HIGH) / 0.3, 0, 1)
+    return np.sin(np.pi / 2 * rise) ** 2 * np.sin(np.pi / 2 * fall) ** 2
+
+
+def find_clipping(traces: Array) -> Array:
+    """The samples at a limit of the digitiser, which shows as a plateau that they share."""
+    clipped = np.zeros(traces.shape, bool)
+    for limit in (traces.max(), traces.min()):
+        at = traces == limit
+        places = len(np.unique(np.nonzero(at)[1]))  # a noise-free flat echo shares its peak, but at one time
+        if (
+            limit != 0
+            and at.sum() >= max(CLIPPED_SAMPLES, 2e-4 * at.size)
+            and (at[:, 1:] & at[:, :-1]).any() | (places > 3)
+        ):
+            clipped |= at
+    return clipped
+
+
+def _declip(traces: Array, clipped: Array, period: float) -> Array:
+    """Raise clipped samples to what the band implies, by alternating projections."""
+    rows = clipped.any(axis=1)
+    given, free = traces[rows], clipped[rows]
+    size, estimate = fft.next_fast_len(given.shape[1] + 8 * int(period)), given
+    low_pass = np.where(fft.rfftfreq(size) * period < 1, 1, _passband(size, period / 1.2))
+    for _ in range(40):
+        smooth = fft.irfft(fft.rfft(estimate, size) * low_pass, size)[:, : given.shape[1]]
+        estimate = np.where(free & (smooth * given > given**2), smooth, given)
+    restored = traces.copy()
+    restored[rows] = estimate
+    return restored
+
+
+def to_analytic(traces: Array, period: float, step: int) -> Array:
+    """The band around `period`, as an analytic signal at every `step`-th sample."""
+    pad = min(traces.shape[-1] - 1, 8 * int(period))
+    # Continuing the ends keeps the baseline there from ringing.
+    padded = np.pad(traces, [(0, 0)] * (traces.ndim - 1) + [(pad, pad)], "edge")
+    size = fft.next_fast_len(padded.shape[-1])
+    padded = np.pad(padded, [(0, 0)] * (traces.ndim - 1) + [(0, size - padded.shape[-1])], "edge")
+    return fft.ifft(2 * fft.rfft(padded) * _passband(size, period), size)[
+        ..., pad : pad + traces.shape[-1] : step
+    ]
+
+
+def condition(traces: Array) -> Conditioned:
+    """`traces` are real, (trace, time), and scaled to about 1."""
+    clipped = find_clipping(traces)
+    traces = traces - np.median(traces, axis=1, keepdims=True)
+    period = centre_period(traces)
+    step = max(1, int(period / SAMPLES_PER_PERIOD))
+    signal = to_analytic(_declip(traces, clipped, period) if clipped.any() else traces, period, step)
+    return Conditioned(
+        signal, ndimage.maximum_filter1d(clipped, step + 1, axis=1)[:, ::step], step, period / step
+    )
+
+
+def ring_down(signal: Array, period: float) -> int:
+    """The number of samples at the start that the transmitter's own ringing fills; 0 if there is none."""
+    level = ndimage.uniform_filter1d(np.median(np.abs(signal), axis=0), max(1, round(2 * period)))
+    quiet, early = np.median(level) + 1e-4 * level.max(), level[: round(10 * period)]
+    if early[: round(1.5 * period)].max() < max(0.3 * early.max(), 3 * RINGING * quiet):
+        return 0
+    peak = int(np.argmax(early))
+    decay = level[peak:]
+    over = (decay < RINGING * quiet) | (decay > 3 * np.minimum.accumulate(decay))  # quiet, or an echo begins
+    return peak + int(np.argmax(over)) if over.any() else 0

@@ -1,0 +1,13 @@
+"""Tracking rain areas over scattered gauges."""
+
+from typing import TYPE_CHECKING
+
+from ..exports import lazy_plot
+from .tables import track_geojson, track_table
+from .tracking import track
+
+if TYPE_CHECKING:
+    from .picture import plot
+
+__getattr__ = lazy_plot(__name__)
+__all__ = ["plot", "track", "track_geojson", "track_table"]
