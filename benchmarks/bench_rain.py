@@ -61,7 +61,7 @@ def storms(collide=False):
     figure("seconds", np.median(seconds))
     large = simulate_rain(9320, storms=80, rng=100)
     figure("time for ten times the stations", timed(lambda: track(large), 2)[1] / np.median(seconds))
-    code = "from sparsense import datasets; from sparsense.apps import rain; rain.track(datasets.simulate_rain())"
+    code = "import sparsense.datasets as d, sparsense.apps.rain as r; r.track(d.simulate_rain())"
     figure("peak MB", peak_megabytes(code), "<", 1000)
 
 

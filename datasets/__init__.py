@@ -4,6 +4,7 @@ from sparsense.operators import InputError
 
 from .audio import open_recording
 from .channels import read_frame, read_pilots
+from .diffraction import read_ptychography
 from .gauge_files import read_gauges
 from .geometry import read_geometry
 from .problems import read_problem
@@ -12,6 +13,7 @@ from .scans import read_scan
 from .sections import read_section, read_wavelet
 from .segy import write_segy
 from .simulators.acoustic import make_array, simulate_doa, simulate_talkers
+from .simulators.ptychography import simulate_ptychography
 from .simulators.radio import make_pilots, simulate_mimo, simulate_mmtc
 from .simulators.seismic import ricker, simulate_seismic, simulate_structures
 from .simulators.storms import simulate_rain
@@ -28,6 +30,7 @@ __all__ = [
     "read_geometry",
     "read_pilots",
     "read_problem",
+    "read_ptychography",
     "read_scan",
     "read_section",
     "read_wavelet",
@@ -35,6 +38,7 @@ __all__ = [
     "simulate_doa",
     "simulate_mimo",
     "simulate_mmtc",
+    "simulate_ptychography",
     "simulate_rain",
     "simulate_seismic",
     "simulate_structures",

@@ -142,6 +142,13 @@ def _pivot(readings: pd.DataFrame, places: pd.DataFrame, units: str) -> xr.Datas
             f"station {names[row[clash][0]]} has two different readings at {axis[column[clash][0]]}; "
             "keep one, or use UTC"
         )
+    if not names.isin(places.index).all():  # headings are often saved in another letter case
+        spelled = {name.lower(): name for name in names}
+        places = (
+            places.rename(lambda name: name if name in names else spelled.get(name.lower(), name))
+            .groupby(level=0)
+            .first()
+        )
     where = {name: ("station", places[name].reindex(names).to_numpy(float)) for name in ("lon", "lat")}
     return xr.Dataset(
         {"rain": (("station", "time"), grid, {"units": units})},

@@ -52,9 +52,10 @@ def _is_clock(values: Array) -> bool:
 
 def _from_table(table: Table) -> tuple[Array, dict[str, Any]]:
     values, about = table.numbers(), dict[str, Any]()
-    heading = table.header[0] if table.header else ""
-    if table.width > 1 and _is_clock(values[:, 0]):
-        first, values = values[:, 0], values[:, 1:]
+    clock = next((i for i, name in enumerate(table.header or []) if plain_name(name).startswith("time")), 0)
+    heading = table.header[clock] if table.header else ""
+    if table.width > 1 and _is_clock(values[:, clock]):
+        first, values = values[:, clock], np.delete(values, clock, axis=1)
         unit = unit_in(heading, "s")
         # Times without a unit are seconds only if they are as short as ultrasound's.
         if unit or first[-1] < 0.01:

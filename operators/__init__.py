@@ -3,6 +3,7 @@
 from .base import Operator
 from .checks import InputError, InputWarning
 from .convolution import Convolution
+from .diffraction import CodedDiffraction, FarField, NearField, ScanningProbe
 from .fourier import Fourier, RandomTransform, Selection
 from .kronecker import KhatriRao, Kronecker
 from .matrix import Dense, as_operator
@@ -11,16 +12,20 @@ from .stack import hstack, vstack
 from .wavelet import WaveletSynthesis
 
 __all__ = [
+    "CodedDiffraction",
     "Convolution",
     "Dense",
+    "FarField",
     "Fourier",
     "InputError",
     "InputWarning",
     "KhatriRao",
     "Kronecker",
+    "NearField",
     "Operator",
     "PlaneWaves",
     "RandomTransform",
+    "ScanningProbe",
     "Selection",
     "WaveletSynthesis",
     "angle_grid",

@@ -12,6 +12,7 @@ from .diagnostics import (
     sub_coherence,
 )
 from .models import Block, Clustered, Hierarchical, Joint, Levels, Model, Sparse, WaveletTree
+from .phase.solve import phase_error, retrieve_phase
 from .pursuit.solve import recover
 from .result import Result
 from .structural.similarity import alpha_for_shift, beta_for_alpha, within_shift
@@ -35,8 +36,10 @@ __all__ = [
     "htp_rate",
     "iht_rate",
     "mutual_coherence",
+    "phase_error",
     "recover",
     "restricted_coherence",
+    "retrieve_phase",
     "ssr",
     "sub_coherence",
     "within_shift",

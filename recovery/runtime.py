@@ -51,6 +51,16 @@ def thread_count() -> int:
     return cores
 
 
+@contextmanager
+def thread_pool() -> Iterator[Callable[..., list[Any]]]:
+    """Yield a function like `in_threads` whose threads stay, for work that comes in many short rounds."""
+    if (threads := thread_count()) == 1:
+        yield lambda function, items: list(map(function, items))
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        yield lambda function, items: list(pool.map(function, items))
+
+
 def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """``[function(item) for item in items]`` on all threads.
 
@@ -58,11 +68,10 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     entered from several threads at once.
     """
     work = list(items)
-    threads = min(thread_count(), len(work))
-    if threads <= 1:
+    if len(work) <= 1:
         return [function(item) for item in work]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, work))
+    with thread_pool() as run:
+        return run(function, work)
 
 
 @cache

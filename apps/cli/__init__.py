@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from . import demo, doa, mimo, mmtc, ndt, rain, recover, seismic
+from . import demo, doa, mimo, mmtc, ndt, ptycho, rain, recover, seismic
 from .console import complain
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ for command in (
     doa.doa,
     ndt.ndt,
     rain.rain,
+    ptycho.ptycho,
     recover.recover,
     demo.demo,
     demo.simulate,

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from . import doa, mimo, mmtc, ndt, rain, recover, seismic
+from . import doa, mimo, mmtc, ndt, ptycho, rain, recover, seismic
 from .console import say
 from .job import NETCDF, Target, check_targets
 
@@ -26,6 +26,7 @@ SCENES = {
     "doa": Scene((".wav", ".flac", ".npz", *NETCDF), doa.simulate, doa.doa),
     "ndt": Scene((".npz", *NETCDF), ndt.simulate, ndt.ndt),
     "rain": Scene((*NETCDF, ".csv"), rain.simulate, rain.rain),
+    "ptycho": Scene((".cxi", ".h5", ".hdf5"), ptycho.simulate, ptycho.ptycho),
     "recover": Scene((".npz",), recover.simulate, recover.recover),
 }
 Seed = Annotated[int, typer.Option(min=0, help="Seed of the random scene.")]

@@ -32,6 +32,7 @@ class Report:
     summary: Mapping[str, str]
     draw: Callable[[], Any]  # returns a matplotlib Figure
     writers: Mapping[str, Callable[[Path], None]] = field(default_factory=dict)  # by ending
+    interrupted: bool = False  # the result is as far as the work had come at Ctrl-C
 
 
 @dataclass(frozen=True)

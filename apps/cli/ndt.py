@@ -94,7 +94,9 @@ def _process(
     flaws = table[table.kind == "indication"].sort_values("amplitude_db", ascending=False)
     wall = "no back wall found" if "velocity" in about else "unknown, as are depths; pass --velocity"
     if np.isfinite(thickness).any():
-        wall = f"{np.nanmedian(thickness):.2f} mm (least {np.nanmin(thickness):.2f}) at {about['velocity']:g} m/s"
+        wall = (
+            f"{np.nanmedian(thickness):.2f} mm (least {np.nanmin(thickness):.2f}) at {result.velocity:g} m/s"
+        )
     summary = {
         "data": f"{len(scan)} traces x {scan.shape[1]} samples at {rate / 1e6:g} MHz, "
         f"{about['clipped_share']:.1%} clipped",

@@ -48,6 +48,12 @@ class Problem:
         self.nothing = Fit(self.held, np.zeros((len(data), 0), system.dtype), data, norm(data))
         self.latest = self.nothing
 
+    def aim_at(self, data: Array) -> "Problem":
+        """Turn to other data of the same shape, keeping the columns that are at hand."""
+        self.data, self.correlations = np.ascontiguousarray(data, self.system.dtype), None
+        self.nothing = self.nothing._replace(residual=self.data, misfit=norm(data))
+        return self
+
     def estimate(self, support: Array, values: Array) -> Fit:
         """The estimate that has `values` on `support`."""
         return self._leaving(support, values, self.system.apply(values, support))

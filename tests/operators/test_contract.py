@@ -37,6 +37,21 @@ def random_transform():
     return op, scipy.fft.dct(np.eye(12), axis=0, norm="ortho")[op.rows] * op.signs.T @ np.eye(12)[op.order]
 
 
+def coded_diffraction():
+    op, dft = (
+        ops.CodedDiffraction((3, 4), 2, rng=0),
+        np.kron(scipy.linalg.dft(3, "sqrtn"), scipy.linalg.dft(4, "sqrtn")),
+    )
+    return op, np.vstack([dft * mask.ravel() for mask in op.masks])
+
+
+def scanning_probe():
+    probe, corners, pixels = COMPLEX[:2, :3], [(0, 1), (2, 2)], np.arange(20).reshape(4, 5)
+    dft = np.kron(scipy.linalg.dft(2, "sqrtn"), scipy.linalg.dft(3, "sqrtn")) * probe.ravel()
+    rows = [dft @ np.eye(20)[pixels[r : r + 2, c : c + 3].ravel()] for r, c in corners]
+    return ops.ScanningProbe(probe, corners, (4, 5)), np.vstack(rows)
+
+
 class Duck:
     shape = REAL.shape
 
@@ -73,6 +88,8 @@ CASES = {
     ),
     "khatri-rao": (ops.KhatriRao(COMPLEX, REAL.T), scipy.linalg.khatri_rao(COMPLEX.T, REAL).T),
     "plane waves": (ops.PlaneWaves(REAL[:, :3], np.eye(3), 2.0), np.exp(2j * REAL[:, :3])),
+    "coded diffraction": coded_diffraction(),
+    "scanning probe": scanning_probe(),
     "selection": (ops.Selection(5, [4, 0, 4]), np.eye(5)[[4, 0, 4]]),
     "partial fourier": (ops.Fourier(9, [7, 1, 2]), scipy.linalg.dft(9, "sqrtn")[[7, 1, 2]]),
     "oversampled fourier": (

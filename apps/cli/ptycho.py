@@ -1,0 +1,111 @@
+"""`sparsense ptycho`."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .job import Output, Plot, Progress, Report, in_units, run, usual_targets
+
+
+def _length(text: str) -> Any:
+    return typer.Option(metavar="LENGTH", help=text)
+
+
+def ptycho(
+    file: Annotated[Path, typer.Argument(help="A scan in CXI or in the PtyLab HDF5 layout.")],
+    output: Output = None,
+    plot: Plot = None,
+    modes: Annotated[int | None, typer.Option(metavar="N", help="Incoherent modes of the probe.")] = None,
+    iterations: Annotated[int | None, typer.Option(metavar="N", help="Sweeps over the frames.")] = None,
+    prior: Annotated[
+        str, typer.Option(help="none, sparse, block or tree: for low dose or little overlap.")
+    ] = "none",
+    probe: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A first probe: an array or a result.")
+    ] = None,
+    fix_probe: Annotated[bool, typer.Option("--fix-probe", help="Hold the first probe.")] = False,
+    fix_positions: Annotated[
+        bool, typer.Option("--fix-positions", help="Do not correct the positions.")
+    ] = False,
+    geometry: Annotated[str | None, typer.Option(help="far-field, near-field or fourier.")] = None,
+    focus_distance: Annotated[
+        str | None, _length("From the focus to the sample, as 3.65mm; selects the near field.")
+    ] = None,
+    wavelength: Annotated[str | None, _length("In place of the file's.")] = None,
+    distance: Annotated[str | None, _length("To the detector or the LEDs, in place of the file's.")] = None,
+    detector_pixel: Annotated[str | None, _length("In place of the file's.")] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from the result that -o names.")] = False,
+) -> None:
+    """Reconstruct the object and the probe of a ptychography scan."""
+    from sparsense.operators import InputError
+
+    if resume and output is None:
+        raise InputError("--resume goes on from the result that -o names; pass -o")
+    lengths = {
+        "focus_distance": focus_distance,
+        "wavelength": wavelength,
+        "distance": distance,
+        "detector_pixel": detector_pixel,
+    }
+    settings = {
+        "modes": modes,
+        "iterations": iterations,
+        "prior": prior,
+        "fix_probe": fix_probe,
+        "correct_positions": not fix_positions,
+        "geometry": geometry,
+        **{name: in_units(text, "m", "--" + name.replace("_", "-")) for name, text in lengths.items()},
+    }
+    run(
+        partial(_process, probe, output if resume else None, settings),
+        file,
+        usual_targets(output, plot),
+        [probe],
+    )
+
+
+def _process(
+    probe: Path | None, resume: Path | None, settings: Mapping[str, Any], file: Path, progress: Progress
+) -> Report:
+    import numpy as np
+
+    from sparsense.apps import ptychography
+    from sparsense.datasets import open_result
+    from sparsense.datasets.arrays import open_arrays
+
+    given = dict(settings)
+    if probe is not None:
+        with open_arrays(probe) as variables:
+            given["probe"] = variables.read(
+                variables.choose(None, ("probe", "probe_guess", "pupil"), (2, 3), "the name 'probe'")
+            )
+    if resume is not None and resume.exists():
+        earlier = given["resume"] = open_result(resume)
+        for name in ("geometry", "focus_distance", "wavelength", "distance", "detector_pixel"):
+            given[name] = earlier.attrs.get(name) if given[name] is None else given[name]
+    result = ptychography.reconstruct(file, **given, progress=progress)
+    about, sizes, pixel = result.attrs, result.sizes, float(result.x[1] - result.x[0])
+    summary = {
+        "data": f"{sizes['frame']} frames of {sizes['probe_y']} x {sizes['probe_x']}, "
+        f"{about['masked_share']:.2%} masked, {about['geometry']}",
+        "found": f"an object of {sizes['y']} x {sizes['x']} pixels of {pixel * 1e9:.4g} nm, and "
+        f"{sizes['mode']} probe mode(s)",
+        "positions": "corrected by "
+        f"{np.sqrt(np.mean(result.position_correction.values**2)) / pixel:.2f} pixels rms",
+        "residual": f"amplitude error {float(result.amplitude_error[-1]):.4g}",
+        "solver": f"{sizes['iteration']} sweeps, prior {about['prior']}, {about['stop_reason']}",
+    }
+    interrupted = about["stop_reason"] == "interrupted"
+    summary["solver"] += "; --resume goes on from the result" * interrupted
+    return Report(result, summary, lambda: ptychography.plot(result, file.name), interrupted=interrupted)
+
+
+def simulate(path: Path, seed: int) -> None:
+    """Write a far-field scan."""
+    from sparsense.datasets import simulate_ptychography
+    from sparsense.datasets.diffraction import write_ptychography
+
+    write_ptychography(simulate_ptychography(rng=seed), path)

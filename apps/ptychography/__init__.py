@@ -1,0 +1,12 @@
+"""Far-field, near-field and Fourier ptychography."""
+
+from typing import TYPE_CHECKING
+
+from ..exports import lazy_plot
+from .reconstruction import reconstruct
+
+if TYPE_CHECKING:
+    from .picture import plot
+
+__getattr__ = lazy_plot(__name__)
+__all__ = ["plot", "reconstruct"]

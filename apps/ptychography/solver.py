@@ -1,0 +1,154 @@
+"""Mini-batch least squares on the amplitudes, for any propagator.
+
+Each batch moves the object by its summed gradient over its summed illumination, and the probe
+likewise: the least-squares step for either, with the other held.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from sparsense.operators import FarField
+from sparsense.operators.checks import Array
+from sparsense.recovery.runtime import spans, thread_count
+
+from . import kernels
+
+# Pixels of exit waves that one thread holds at a time, so that they stay in its cache.
+CHUNK_PIXELS = 1 << 16
+# A thread is not woken for fewer frames.
+SHARE = 4
+# Added to the illumination and to the object's weight, as shares of their peak and of their mean.
+OBJECT_FLOOR, PROBE_FLOOR = 0.1, 0.1
+# A spectrum's peak outshines the rest, and would burn itself into the pupil with a lower floor.
+PUPIL_FLOOR = 10.0
+# A position moves by at most this many pixels in a sweep, and by MAX_DRIFT in all.
+MAX_MOVE, MAX_DRIFT = 0.7, 8
+
+
+@dataclass
+class State:
+    plane: Array  # the object, or in Fourier ptychography its spectrum; complex64
+    probe: Array  # (mode, row, column), complex64
+    corners: Array  # (frame, 2): where each window starts on the plane, in pixels
+
+
+@dataclass(frozen=True)
+class Steps:
+    """How far a sweep moves each unknown; 1 is the least-squares step and 0 holds it."""
+
+    object: float
+    probe: float
+    position: float = 0.0
+
+
+class Solver:
+    """Sweeps over `amplitudes` (frame, row, column), which are negative where masked.
+
+    `run` maps a function over a list, as from `thread_pool`. `support` confines the probe.
+    """
+
+    def __init__(
+        self,
+        amplitudes: Array,
+        propagator: FarField,
+        batch: int,
+        run: Callable[..., list],
+        support: Array | None,
+        fourier: bool,
+    ) -> None:
+        self.shape, self.amplitudes = amplitudes.shape[1:], amplitudes.reshape(len(amplitudes), -1)
+        self.propagator, self.batch, self.run, self.support = propagator, batch, run, support
+        self.energy = np.array(
+            [np.sum(np.maximum(frame, 0) ** 2, dtype=np.float64) for frame in self.amplitudes]
+        )
+        self.probe_floor = PUPIL_FLOOR if fourier else PROBE_FLOOR
+        self.pulls = np.empty((batch, self.amplitudes.shape[1]), np.complex64)
+
+    def _floats(self, images: Array) -> Array:
+        return images.view(np.float32).reshape(len(images), self.shape[0], -1)
+
+    def _examine(
+        self, state: State, frames: Array, pulls: Array | None, light: Array | None
+    ) -> tuple[float, Array, Array, Array]:
+        """The squared error of `frames`, and with `pulls` to fill, what they ask of the probe and the positions."""
+        probe, pixels = state.probe.reshape(len(state.probe), -1), self.amplitudes.shape[1]
+        probe_pull, probe_weight = np.zeros_like(probe), np.zeros(pixels, np.float32)
+        error, moves, scratch = (
+            0.0,
+            np.zeros((len(frames), 2)),
+            np.empty(pixels + 2 * self.shape[1] + 8, np.float32),
+        )
+        count = max(1, CHUNK_PIXELS // probe.size)
+        buffers = np.empty((count, pixels), np.complex64), np.empty((count, *probe.shape), np.complex64)
+        for first in range(0, len(frames), count):
+            part = slice(first, first + count)
+            windows, waves = (buffer[: len(frames[part])] for buffer in buffers)
+            kernels.read_windows(
+                state.plane.view(np.float32), state.corners[frames[part]], self._floats(windows), scratch
+            )
+            kernels.illuminate(probe, windows, waves)
+            waves = self.propagator.forward(waves.reshape(len(waves), -1, *self.shape))
+            error += kernels.compare(
+                waves.reshape(len(waves), len(probe), -1).view(np.float32),
+                self.amplitudes,
+                frames[part],
+                scratch,
+            )
+            if pulls is not None:
+                steps = self.propagator.backward(waves).reshape(len(waves), *probe.shape)
+                kernels.gradients(probe, windows, steps, pulls[part], probe_pull, probe_weight)
+                if light is not None:
+                    kernels.shifts(self._floats(windows), self._floats(pulls[part]), light, moves[part])
+        return error, probe_pull, probe_weight, moves
+
+    def error(self, state: State, frames: Array) -> float:
+        """The amplitude error of `frames`, with nothing changed."""
+        parts = [frames[part] for part in spans(len(frames), 32)]
+        return (
+            sum(self.run(lambda part: self._examine(state, part, None, None)[0], parts))
+            / self.energy[frames].sum()
+        )
+
+    def sweep(self, state: State, order: Array, steps: Steps) -> float:
+        """Update `state` from the frames in `order`. Returns their amplitude error, each as it was met."""
+        plane, error, moves = state.plane.view(np.float32), 0.0, np.zeros_like(state.corners)
+        total, weight = np.zeros_like(plane), np.zeros_like(plane)
+        for batch in spans(len(order), self.batch):
+            frames = order[batch]
+            light = np.sum(self._floats(state.probe) ** 2, axis=0).view(np.complex64)
+            light = ((light.real + light.imag) * np.complex64(1 + 1j)).view(np.float32)  # once for each float
+            shares = spans(len(frames), max(SHARE, -(-len(frames) // 2)))
+            found = self.run(
+                lambda part, f=frames, lit=light: self._examine(
+                    state, f[part], self.pulls[part], lit if steps.position else None
+                ),
+                shares,
+            )
+            error += sum(part[0] for part in found)
+            moves[frames] = np.concatenate([part[3] for part in found])
+            corners, floor = state.corners[frames], OBJECT_FLOOR * float(light.max())
+            rows = np.linspace(
+                corners[:, 0].min(), corners[:, 0].max() + self.shape[0] + 1, thread_count() + 1
+            ).astype(int)
+            shared = plane, total, weight, corners, self._floats(self.pulls[: len(frames)]), light
+            self.run(
+                lambda ends, a=shared, f=floor: kernels.update_object(
+                    *a, *ends, steps.object, f, np.zeros(2 * self.shape[1] + 8, np.float32)
+                ),
+                list(pairwise(rows.tolist())),
+            )
+            if steps.probe:
+                pull, seen = (sum(part[i] for part in found) for i in (1, 2))
+                state.probe += (
+                    pull * (steps.probe / (seen + np.float32(self.probe_floor * seen.mean() + 1e-30)))
+                ).reshape(state.probe.shape)
+                if self.support is not None:
+                    state.probe *= self.support
+        if steps.position:
+            moves = np.clip(steps.position * moves, -MAX_MOVE, MAX_MOVE)
+            room = np.array(state.plane.shape) - self.shape - 3
+            state.corners = np.clip(state.corners + moves - moves.mean(axis=0), 2, room)
+        return error / self.energy[order].sum()
