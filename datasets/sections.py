@@ -10,7 +10,7 @@ from sparsense.operators.checks import InputError, as_array, as_positive
 
 from .arrays import Variables, is_array_file, open_arrays
 from .files import PathLike, reading
-from .segy import read_segy
+from .segy import outline_segy, read_segy
 from .tables import Table, plain_name, read_table
 from .units import seconds, unit_in
 
@@ -18,17 +18,19 @@ TIME_NAMES = ("time", "twt", "t", "samples", "sample", "tof")
 DATA_NAMES = ("data", "seismic", "section", "traces", "amplitude")
 
 
-def as_section(data: Any, dt: float | None = None, option: str = "dt") -> xr.DataArray:
+def as_section(data: Any, dt: float | None = None, option: str = "dt", *, load: bool = True) -> xr.DataArray:
     """`data` with a last dimension `time` in seconds, and its interval in the attribute `dt`.
 
-    `dt` overrides what `data` says. `option` is what a message calls it.
+    `dt` overrides what `data` says. `option` is what a message calls it. Without `load`, the
+    samples of a DataArray are neither read nor checked.
     """
     if isinstance(data, xr.Dataset):
         name = next((n for n in DATA_NAMES if n in data), next(iter(data), None) if len(data) == 1 else None)
         if name is None:
             raise InputError(f"data holds the variables {list(data)}; pass one of them")
         data = data[name]
-    values = as_array(data, "data", ndim=(1, 2, 3))
+    unread = not load and isinstance(data, xr.DataArray) and 1 <= data.ndim <= 3 and data.size
+    values = data.data if unread else as_array(data, "data", ndim=(1, 2, 3))
     if isinstance(data, xr.DataArray):
         axis = next((d for d in data.dims if plain_name(str(d)) in TIME_NAMES), data.dims[-1])
         section = data.copy(data=values, deep=False).transpose(..., axis)
@@ -101,6 +103,12 @@ def read_section(path: PathLike, dt: float | None = None, variable: str | None =
                 data = _labelled(variables, variables.choose(variable, DATA_NAMES, (1, 2, 3), "--variable"))
         section = as_section(data, dt, "--dt")
         return section.expand_dims("trace") if section.ndim == 1 else section
+
+
+def outline_section(path: PathLike, dt: float | None = None) -> xr.DataArray:
+    """The shape and coordinates that `read_section` would give a SEG-Y or SU file, without its samples."""
+    with reading(path, "a seismic section"):
+        return as_section(outline_segy(path), dt, "--dt", load=False)
 
 
 def read_wavelet(path: PathLike) -> xr.DataArray:

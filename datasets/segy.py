@@ -4,6 +4,7 @@ Traces are mapped with NumPy. segyio names the header fields, but it has to be t
 and it misreads IBM numbers that are not normalised.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,18 @@ from .files import PathLike, check_outputs, check_size, reading, writing
 
 TEXT, FILE_HEADER, TRACE_HEADER = 3200, 3600, 240
 IBM, IEEE = 1, 5
+# Headers are read from so many bytes of the file at a time, which bounds the memory that is mapped.
+BLOCK = 64 << 20
+USED_FIELDS = (
+    TraceField.CDP,
+    TraceField.FieldRecord,
+    TraceField.offset,
+    TraceField.INLINE_3D,
+    TraceField.CROSSLINE_3D,
+    TraceField.TRACE_SAMPLE_INTERVAL,
+    TraceField.DelayRecordingTime,
+    TraceField.ScalarTraceHeader,
+)
 SAMPLE_TYPES = {
     1: "u4",
     2: "i4",
@@ -149,12 +162,12 @@ def _to_ibm(values: Array) -> Array:
     return np.where(mantissa == 0, 0, words)
 
 
-def _trace_coordinates(headers: Array, layout: Layout) -> dict[str, Any]:
+def _trace_coordinates(column: Callable[[int], Array], layout: Layout) -> dict[str, Any]:
     fields = {"cdp": TraceField.CDP, "record": TraceField.FieldRecord, "offset": TraceField.offset}
     if layout.offset:  # Seismic Unix keeps other things in these bytes
         fields |= {"inline": TraceField.INLINE_3D, "crossline": TraceField.CROSSLINE_3D}
-    values = {name: _field(headers, field, layout.order) for name, field in fields.items()}
-    values = {name: column for name, column in values.items() if np.ptp(column) > 0}
+    values = {name: column(field) for name, field in fields.items()}
+    values = {name: numbers for name, numbers in values.items() if np.ptp(numbers) > 0}
     # A line is a run of traces with one number, along which another number sweeps again and again.
     for slow, fast in (
         ("inline", "crossline"),
@@ -163,34 +176,56 @@ def _trace_coordinates(headers: Array, layout: Layout) -> dict[str, Any]:
         ("cdp", "offset"),
     ):
         if slow in values and fast in values:
-            runs = 1 + np.count_nonzero(np.diff(values[slow]))
-            if 2 * runs <= len(headers) and 2 * len(np.unique(values[fast])) <= len(headers):
+            runs = 1 + int(np.count_nonzero(np.diff(values[slow])))
+            if 2 * max(runs, len(np.unique(values[fast]))) <= len(values[fast]):
                 values["line"] = values[slow]
                 break
-    return {name: ("trace", column) for name, column in values.items()}
+    return {name: ("trace", numbers) for name, numbers in values.items()}
+
+
+def read_traces(path: PathLike, traces: slice = slice(None)) -> Array:
+    """Samples (trace, time) of a SEG-Y or SU file. Traces flagged as dead are zero."""
+    with reading(path, "SEG-Y or SU") as file:
+        layout = find_layout(file)
+        records = layout.map(file)[traces]
+        check_size("the traces", 4 * records["data"].size)
+        stored = np.asarray(records["data"])
+        exact = np.promote_types(stored.dtype, np.float32).newbyteorder("=")
+        data = _from_ibm(stored) if layout.code == IBM else stored.astype(exact)
+        data[_field(records["header"], TraceField.TraceIdentificationCode, layout.order) == 2] = 0
+        return data
 
 
 def read_segy(path: PathLike) -> xr.DataArray:
     """The traces of a SEG-Y or SU file, (trace, time), with `dt` and `start` attributes where known."""
+    data = read_traces(path)
+    return outline_segy(path).copy(data=data)
+
+
+def outline_segy(path: PathLike) -> xr.DataArray:
+    """As `read_segy`, from the headers alone: the samples are zeros that take no memory."""
     with reading(path, "SEG-Y or SU") as file:
         layout = find_layout(file)
-        records = layout.map(file)
-        check_size("the traces", 4 * records["data"].size)
-        headers, stored = np.array(records["header"]), np.asarray(records["data"])
-        exact = np.promote_types(stored.dtype, np.float32).newbyteorder("=")
-        data = _from_ibm(stored) if layout.code == IBM else stored.astype(exact)
-        data[_field(headers, TraceField.TraceIdentificationCode, layout.order) == 2] = 0  # flagged dead
-        intervals = _field(headers, TraceField.TRACE_SAMPLE_INTERVAL, layout.order)
-        interval = layout.interval if layout.interval > 0 else int(intervals.max())
-        delay = _field(headers, TraceField.DelayRecordingTime, layout.order).astype(float)
-        scalar = _field(headers, TraceField.ScalarTraceHeader, layout.order) * bool(layout.offset)
+        count, step = len(layout.map(file)), max(1, BLOCK // layout.record.itemsize)
+        columns = {field: np.empty(count, np.int64) for field in USED_FIELDS}
+        for first in range(0, count, step):
+            headers = np.array(layout.map(file)["header"][first : first + step])
+            for field, column in columns.items():
+                column[first : first + step] = _field(headers, field, layout.order)
+        interval = (
+            layout.interval if layout.interval > 0 else int(columns[TraceField.TRACE_SAMPLE_INTERVAL].max())
+        )
+        delay = columns[TraceField.DelayRecordingTime].astype(float)
+        scalar = columns[TraceField.ScalarTraceHeader] * bool(layout.offset)
         scalar = np.where(np.isin(np.abs(scalar), 10 ** np.arange(5)), scalar, 1)
         delay = np.where(scalar < 0, delay / -scalar, delay * scalar) / 1e3
-        coords = _trace_coordinates(headers, layout)
+        coords = _trace_coordinates(columns.__getitem__, layout)
         if np.ptp(delay) > 0:
             coords["start_time"] = ("trace", delay, {"units": "s"})
         attrs = {"start": float(delay[0])} | ({"dt": interval / 1e6} if interval > 0 else {})
-        return xr.DataArray(data, coords, ("trace", "time"), attrs=attrs)
+        return xr.DataArray(
+            np.broadcast_to(np.float32(0), (count, layout.samples)), coords, ("trace", "time"), attrs=attrs
+        )
 
 
 def _new_file_header(samples: int, interval: int) -> Array:
@@ -236,6 +271,24 @@ def write_segy(section: xr.DataArray, path: PathLike, like: PathLike | None = No
         A SEG-Y or SU file with as many traces and samples, whose headers are copied. Only the
         format code changes, where it was an integer one, and a missing interval is filled in.
     """
+    write_segy_pieces([(slice(None), section)], path, like)
+
+
+def write_segy_pieces(
+    pieces: Iterable[tuple[slice, xr.DataArray]], path: PathLike, like: PathLike | None
+) -> None:
+    """As `write_segy`, from consecutive pieces, each with the traces of `like` that it stands for."""
+    check_outputs([Path(path)], [] if like is None else [Path(like)])
+    with writing(path) as temporary, temporary.open("wb") as stream:
+        for index, (traces, section) in enumerate(pieces):
+            head, records = _encode(section, path, like, traces)
+            stream.write(b"" if index else head)
+            stream.write(records.tobytes())
+
+
+def _encode(
+    section: xr.DataArray, path: PathLike, like: PathLike | None, traces: slice
+) -> tuple[bytes, Array]:
     values = as_array(section.values, "section").reshape(-1, section.sizes["time"])
     samples, su = values.shape[1], Path(path).suffix.lower() == ".su"
     micro = float(np.ptp(section.time.values)) / max(1, samples - 1) * 1e6
@@ -246,10 +299,12 @@ def write_segy(section: xr.DataArray, path: PathLike, like: PathLike | None = No
             raise InputError(f"{path}: {samples} samples at {micro:g} us do not fit SEG-Y; write netCDF")
         source, head, headers = Layout(">", IEEE, samples, 0, 0), None, _new_trace_headers(section)
     else:
-        check_outputs([Path(path)], [Path(like)])
         with reading(like, "SEG-Y or SU") as file:
             source = find_layout(file)
-            head, headers = np.fromfile(file, np.uint8, source.offset), np.array(source.map(file)["header"])
+            head, headers = (
+                np.fromfile(file, np.uint8, source.offset),
+                np.array(source.map(file)["header"][traces]),
+            )
             if (len(headers), source.samples) != values.shape:
                 raise InputError(f"has {len(headers)} traces of {source.samples} samples, not {values.shape}")
     order = source.order
@@ -267,8 +322,7 @@ def write_segy(section: xr.DataArray, path: PathLike, like: PathLike | None = No
         head, order = _new_file_header(samples, round(micro) * (micro < 2**15)), ">"
     records = np.empty(len(values), Layout(order, code, samples, 0, 0).record)
     records["header"], records["data"] = headers, _to_ibm(values) if code == IBM else values
-    with writing(path) as temporary, temporary.open("wb") as stream:
-        if not su and head is not None:
-            _put(head, BinField.Format, code, order + "u2")
-            stream.write(head.tobytes())
-        stream.write(records.tobytes())
+    if su or head is None:
+        return b"", records
+    _put(head, BinField.Format, code, order + "u2")
+    return head.tobytes(), records

@@ -8,7 +8,7 @@ import typer
 
 from . import doa, mimo, mmtc, ndt, ptycho, rain, recover, seismic
 from .console import say
-from .job import NETCDF, Target, check_targets
+from .job import NETCDF, Target, check_targets, make_folder
 
 
 class Scene(NamedTuple):
@@ -46,19 +46,12 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Run applications on simulated scenes, and draw the results."""
-    from sparsense.operators import InputError
-
     scenes = SCENES if app is None else {app.lower(): _scene(app)}
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"{output}: cannot be used as a folder ({error.strerror}); choose another with -o"
-        ) from None
+    make_folder(output)
     for name, scene in scenes.items():
         file = output / f"{name}-input{scene.endings[0]}"
         scene.simulate(file, seed)
-        scene.command(file, output=output / f"{name}.nc", plot=output / f"{name}.png")
+        scene.command([file], output=output / f"{name}.nc", plot=output / f"{name}.png")
     say(f"The pictures are in {output.resolve()}")
 
 

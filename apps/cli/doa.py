@@ -8,15 +8,17 @@ from typing import Annotated, Any
 
 import typer
 
+from .batch import run
 from .job import (
+    Job,
+    Jobs,
     Output,
     Plot,
-    Progress,
     Report,
+    Scheduler,
     Variable,
     in_units,
     interval,
-    run,
     usual_targets,
     whole_numbers,
     write_scene,
@@ -29,8 +31,8 @@ def geometry_beside(file: Path) -> Path:
 
 
 def doa(
-    file: Annotated[
-        Path, typer.Argument(help="A WAV or FLAC recording, or an array file with a field of phasors.")
+    files: Annotated[
+        list[Path], typer.Argument(help="A WAV or FLAC recording, or an array file with a field of phasors.")
     ],
     output: Output = None,
     plot: Plot = None,
@@ -53,6 +55,8 @@ def doa(
         str, typer.Option(help="For phasors: auto, structured-iht, grid-refinement or pruning.")
     ] = "auto",
     variable: Variable = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Find the directions of sources at an array of sensors."""
     sound = {
@@ -63,9 +67,10 @@ def doa(
     phasors = {"frequency": in_units(frequency, "Hz", "--frequency"), "variable": variable, "method": method}
     run(
         partial(_process, geometry, sources, speed, sound, phasors),
-        file,
+        files,
         usual_targets(output, plot),
-        [geometry],
+        jobs,
+        scheduler,
     )
 
 
@@ -76,7 +81,7 @@ def _process(
     sound: Mapping[str, Any],
     phasors: Mapping[str, Any],
     file: Path,
-    progress: Progress,
+    job: Job,
 ) -> Report:
     from sparsense.apps import doa
     from sparsense.datasets import InputError, open_recording, read_geometry
@@ -100,7 +105,7 @@ def _process(
     )
     if recording is not None:
         result = doa.locate_recording(
-            recording, positions, sources=sources, speed=speed, progress=progress, **sound
+            recording, positions, sources=sources, speed=speed, progress=job.progress, **sound
         )
         about = result.attrs
         low, high = about["band"]

@@ -1,4 +1,4 @@
-"""What every command does around its application: check, run, write, summarise."""
+"""What the commands share: their options, and the checking and writing of outputs."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -9,19 +9,36 @@ from typing import Annotated, Any
 
 import typer
 
-from .console import notices, progress_bar, say
-
 NETCDF = (".nc", ".nc4")
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 Output = Annotated[
-    Path | None, typer.Option("--output", "-o", metavar="OUT.nc", help="Write the result as netCDF.")
+    Path | None,
+    typer.Option(
+        "--output", "-o", metavar="OUT.nc", help="Write the result as netCDF; for several files, a folder."
+    ),
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="OUT.png", help="Draw the result (.png, .pdf, .svg).")]
 Variable = Annotated[
     str | None, typer.Option(metavar="NAME", help="The variable to read, where there are several.")
 ]
+Jobs = Annotated[
+    int | None, typer.Option(metavar="N", help="Share files, or a survey's pieces, among N processes.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Use the workers of a running Dask cluster.")
+]
 Progress = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What an application may use for one file."""
+
+    progress: Progress
+    outputs: Sequence[Path]
+    workers: Any  # a sparsense.apps.parallel.Workers
+    scratch: Path  # a folder to make, which outlives a killed run with the same input and options
 
 
 @dataclass(frozen=True)
@@ -69,33 +86,25 @@ def write_all(report: Report, paths: Sequence[Path]) -> None:
         for path in paths:
             temporary, ending = stack.enter_context(writing(path)), path.suffix.lower()
             try:
-                if ending in PICTURES:
-                    report.draw().savefig(temporary)
-                elif ending in NETCDF:
-                    write_result(report.result, temporary)
-                else:
+                if ending in report.writers:
                     report.writers[ending](temporary)
+                elif ending in PICTURES:
+                    report.draw().savefig(temporary)
+                else:
+                    write_result(report.result, temporary)
             except InputError as error:
                 raise InputError(str(error).replace(str(temporary), str(path))) from None
 
 
-def run(
-    process: Callable[[Path, Progress], Report],
-    file: Path,
-    targets: Sequence[Target],
-    other_inputs: Sequence[Path | None] = (),
-) -> None:
-    """Process one file, write what was asked for, and print the summary."""
-    paths = check_targets(targets, [file, *filter(None, other_inputs)])
-    with notices():
-        with progress_bar(file.name) as progress:
-            report = process(file, progress)
-        write_all(report, paths)
-    say(str(file))
-    written = ", ".join(map(str, paths)) or "nothing; add -o OUT.nc or --plot OUT.png"
-    lines = {**report.summary, "wrote": written}
-    for label, text in lines.items():
-        say(f"  {label:<{max(map(len, lines))}}  {text}")
+def make_folder(path: Path) -> None:
+    from sparsense.operators import InputError
+
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be used as a folder ({error.strerror}); choose another with -o"
+        ) from None
 
 
 def in_units(text: str | None, base: str, flag: str) -> float | None:

@@ -8,14 +8,16 @@ from typing import Annotated, Any
 
 import typer
 
+from .batch import run
 from .job import (
+    Job,
+    Jobs,
     Output,
     Plot,
-    Progress,
     Report,
+    Scheduler,
     Variable,
     in_units,
-    run,
     usual_targets,
     whole_numbers,
     write_scene,
@@ -23,8 +25,8 @@ from .job import (
 
 
 def mimo(
-    file: Annotated[
-        Path, typer.Argument(help="An array file of (..., antenna, subcarrier), NaN where no pilot is.")
+    files: Annotated[
+        list[Path], typer.Argument(help="An array file of (..., antenna, subcarrier), NaN where no pilot is.")
     ],
     output: Output = None,
     plot: Plot = None,
@@ -52,6 +54,8 @@ def mimo(
     ] = None,
     method: Annotated[str, typer.Option(help="auto, hihtp or hiiht.")] = "auto",
     variable: Variable = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Estimate a massive-MIMO channel and its paths from pilots."""
     settings = {
@@ -61,7 +65,7 @@ def mimo(
         "method": method,
     }
     process = partial(_process, variable, axes, every, in_units(min_delay, "s", "--min-delay"), settings)
-    run(process, file, usual_targets(output, plot))
+    run(process, files, usual_targets(output, plot), jobs, scheduler)
 
 
 def _process(
@@ -71,7 +75,7 @@ def _process(
     min_delay: float | None,
     settings: Mapping[str, Any],
     file: Path,
-    progress: Progress,
+    job: Job,
 ) -> Report:
     import numpy as np
 
@@ -89,7 +93,7 @@ def _process(
     if "user_pilots" in content:
         result = mimo.estimate_user_channels(pilots, content.user_pilots, int(content.taps), **settings)
     else:
-        result = mimo.estimate_channel(pilots, min_delay=min_delay, progress=progress, **settings)
+        result = mimo.estimate_channel(pilots, min_delay=min_delay, progress=job.progress, **settings)
     noise, power = float(result.noise_variance.mean()), float(np.nanmean(np.abs(pilots.values) ** 2))
     snr = f", SNR {10 * np.log10(power / noise - 1):.1f} dB" if 0 < noise < power else ""
     counts = result.gain.notnull().sum("path")

@@ -8,12 +8,14 @@ from typing import Annotated, Any
 
 import typer
 
-from .job import Output, Plot, Progress, Report, run, usual_targets, write_scene
+from .batch import run
+from .job import Job, Jobs, Output, Plot, Report, Scheduler, usual_targets, write_scene
 
 
 def mmtc(
-    file: Annotated[
-        Path, typer.Argument(help="An array file with received, pilots, subcarriers, fft_size and taps.")
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="An array file with received, pilots, subcarriers, fft_size and taps."),
     ],
     output: Output = None,
     plot: Plot = None,
@@ -28,6 +30,8 @@ def mmtc(
     ] = None,
     fft_size: Annotated[int | None, typer.Option(help="The number of all subcarriers.")] = None,
     method: Annotated[str, typer.Option(help="auto, message-passing, covariance, hihtp or htp.")] = "auto",
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Detect the active users in an mMTC frame, and estimate their channels."""
     given = {
@@ -39,12 +43,14 @@ def mmtc(
     }
     run(
         partial(_process, {k: v for k, v in given.items() if v is not None}),
-        file,
+        files,
         usual_targets(output, plot),
+        jobs,
+        scheduler,
     )
 
 
-def _process(settings: Mapping[str, Any], file: Path, _: Progress) -> Report:
+def _process(settings: Mapping[str, Any], file: Path, job: Job) -> Report:
     import numpy as np
 
     from sparsense.apps import mmtc

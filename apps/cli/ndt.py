@@ -7,16 +7,18 @@ from typing import Annotated, Any
 
 import typer
 
+from .batch import run
 from .job import (
+    Job,
+    Jobs,
     Output,
     Plot,
-    Progress,
     Report,
+    Scheduler,
     Target,
     Variable,
     in_units,
     interval,
-    run,
     usual_targets,
     write_scene,
 )
@@ -27,8 +29,8 @@ SLOWEST_RATE = 1e4
 
 
 def ndt(
-    file: Annotated[
-        Path, typer.Argument(help="A B-scan or matrix capture: .mat, .npy, .npz, netCDF or CSV.")
+    files: Annotated[
+        list[Path], typer.Argument(help="A B-scan or matrix capture: .mat, .npy, .npz, netCDF or CSV.")
     ],
     output: Output = None,
     plot: Plot = None,
@@ -55,6 +57,8 @@ def ndt(
     method: Annotated[str, typer.Option(help="auto or lasso.")] = "auto",
     time_axis: Annotated[int | None, typer.Option(help="Which axis of the array is time.")] = None,
     variable: Variable = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Find indications and the wall thickness in an ultrasonic B-scan."""
     source = None if pulse.lower() in ("echo", "gaussian") else Path(pulse)
@@ -70,12 +74,10 @@ def ndt(
         "method": method,
     }
     targets = [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
-    run(partial(_process, reading, settings), file, targets, [source])
+    run(partial(_process, reading, settings), files, targets, jobs, scheduler)
 
 
-def _process(
-    reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, progress: Progress
-) -> Report:
+def _process(reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, job: Job) -> Report:
     import numpy as np
 
     from sparsense.apps import ndt
@@ -89,7 +91,7 @@ def _process(
             f"{rate:g}MHz"
         )
     pulse = read_wavelet(settings["pulse"]) if isinstance(settings["pulse"], Path) else settings["pulse"]
-    result = ndt.inspect(scan, **{**settings, "pulse": pulse}, progress=progress)
+    result = ndt.inspect(scan, **{**settings, "pulse": pulse}, progress=job.progress)
     about, table, thickness = result.attrs, ndt.indication_table(result), result.thickness.values * 1e3
     flaws = table[table.kind == "indication"].sort_values("amplitude_db", ascending=False)
     wall = "no back wall found" if "velocity" in about else "unknown, as are depths; pass --velocity"

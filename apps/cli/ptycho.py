@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .job import Output, Plot, Progress, Report, in_units, run, usual_targets
+from .batch import run
+from .job import Job, Jobs, Output, Plot, Report, Scheduler, in_units, usual_targets
 
 
 def _length(text: str) -> Any:
@@ -15,7 +16,7 @@ def _length(text: str) -> Any:
 
 
 def ptycho(
-    file: Annotated[Path, typer.Argument(help="A scan in CXI or in the PtyLab HDF5 layout.")],
+    files: Annotated[list[Path], typer.Argument(help="A scan in CXI or in the PtyLab HDF5 layout.")],
     output: Output = None,
     plot: Plot = None,
     modes: Annotated[int | None, typer.Option(metavar="N", help="Incoherent modes of the probe.")] = None,
@@ -38,6 +39,8 @@ def ptycho(
     distance: Annotated[str | None, _length("To the detector or the LEDs, in place of the file's.")] = None,
     detector_pixel: Annotated[str | None, _length("In place of the file's.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the result that -o names.")] = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Reconstruct the object and the probe of a ptychography scan."""
     from sparsense.operators import InputError
@@ -59,17 +62,10 @@ def ptycho(
         "geometry": geometry,
         **{name: in_units(text, "m", "--" + name.replace("_", "-")) for name, text in lengths.items()},
     }
-    run(
-        partial(_process, probe, output if resume else None, settings),
-        file,
-        usual_targets(output, plot),
-        [probe],
-    )
+    run(partial(_process, probe, resume, settings), files, usual_targets(output, plot), jobs, scheduler)
 
 
-def _process(
-    probe: Path | None, resume: Path | None, settings: Mapping[str, Any], file: Path, progress: Progress
-) -> Report:
+def _process(probe: Path | None, resume: bool, settings: Mapping[str, Any], file: Path, job: Job) -> Report:
     import numpy as np
 
     from sparsense.apps import ptychography
@@ -82,11 +78,11 @@ def _process(
             given["probe"] = variables.read(
                 variables.choose(None, ("probe", "probe_guess", "pupil"), (2, 3), "the name 'probe'")
             )
-    if resume is not None and resume.exists():
-        earlier = given["resume"] = open_result(resume)
+    if resume and job.outputs[0].exists():
+        earlier = given["resume"] = open_result(job.outputs[0])
         for name in ("geometry", "focus_distance", "wavelength", "distance", "detector_pixel"):
             given[name] = earlier.attrs.get(name) if given[name] is None else given[name]
-    result = ptychography.reconstruct(file, **given, progress=progress)
+    result = ptychography.reconstruct(file, **given, progress=job.progress)
     about, sizes, pixel = result.attrs, result.sizes, float(result.x[1] - result.x[0])
     summary = {
         "data": f"{sizes['frame']} frames of {sizes['probe_y']} x {sizes['probe_x']}, "

@@ -8,16 +8,18 @@ from typing import Annotated, Any
 
 import typer
 
+from .batch import run
 from .job import (
     NETCDF,
+    Job,
+    Jobs,
     Output,
     Plot,
-    Progress,
     Report,
+    Scheduler,
     Target,
     Variable,
     in_units,
-    run,
     usual_targets,
     write_scene,
 )
@@ -27,8 +29,9 @@ GEOJSON = (".geojson", ".json")
 
 
 def rain(
-    file: Annotated[
-        Path, typer.Argument(help="netCDF, a long or wide CSV, or DWD station files, zips or their folder.")
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="netCDF, a long or wide CSV, or DWD station files, zips or their folder."),
     ],
     output: Output = None,
     plot: Plot = None,
@@ -57,6 +60,8 @@ def rain(
         bool | None, typer.Option("--day-first/--month-first", help="For dates such as 01/02/2024.")
     ] = None,
     variable: Variable = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Track rain areas over scattered gauges."""
     reading = {"stations": stations, "variable": variable, "day_first": day_first}
@@ -74,11 +79,18 @@ def rain(
         Target("--csv", table, (".csv",)),
         Target("--geojson", geojson, GEOJSON),
     ]
-    run(partial(_process, reading, settings), file, targets, [stations])
+    from sparsense.datasets.gauge_files import is_station_file
+
+    # Each DWD file is one station, so together they are one network.
+    network = (
+        files if len(files) > 1 and all(file.is_file() and is_station_file(file) for file in files) else None
+    )
+    files = files[:1] if network else files
+    run(partial(_process, network, reading, settings), files, targets, jobs, scheduler)
 
 
 def _process(
-    reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, progress: Progress
+    network: list[Path] | None, reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, job: Job
 ) -> Report:
     import numpy as np
 
@@ -86,7 +98,7 @@ def _process(
     from sparsense.datasets import read_gauges
     from sparsense.datasets.tables import write_table
 
-    result = rain.track(read_gauges(file, **reading), **settings, progress=progress)
+    result = rain.track(read_gauges(network or file, **reading), **settings, progress=job.progress)
     table, missing = rain.track_table(result), np.isnan(result.rain.values)
     first, last = np.datetime_as_string(result.time.values[[0, -1]], "m")
     summary = {

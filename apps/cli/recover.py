@@ -9,7 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .job import Output, Plot, Progress, Report, run, usual_targets
+from .batch import run
+from .job import Job, Jobs, Output, Plot, Report, Scheduler, usual_targets
 
 MODEL_HELP = (
     "sparse[:K], block:SIZE[:K], hierarchical:30x100[:4x20], levels:500x500:3x9 (sizes and sparsities of "
@@ -57,8 +58,8 @@ def parse_model(text: str) -> Any:
 
 
 def recover(
-    file: Annotated[
-        Path, typer.Argument(help="An .npz, .mat, netCDF or HDF5 file with a matrix A and data y.")
+    files: Annotated[
+        list[Path], typer.Argument(help="An .npz, .mat, netCDF or HDF5 file with a matrix A and data y.")
     ],
     output: Output = None,
     plot: Plot = None,
@@ -68,17 +69,19 @@ def recover(
     noise: Annotated[float | None, typer.Option(help="Noise deviation, for choosing the sparsity.")] = None,
     matrix: Annotated[str | None, typer.Option(metavar="NAME", help="The variable that holds A.")] = None,
     data: Annotated[str | None, typer.Option(metavar="NAME", help="The variable that holds y.")] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Recover a structured x from your own y = A x."""
     from sparsense.recovery import Joint
 
     parsed = parse_model(model)
     settings = {"model": Joint(parsed) if joint else parsed, "method": method, "noise": noise}
-    run(partial(_process, matrix, data, settings), file, usual_targets(output, plot))
+    run(partial(_process, matrix, data, settings), files, usual_targets(output, plot), jobs, scheduler)
 
 
 def _process(
-    matrix: str | None, data: str | None, settings: Mapping[str, Any], file: Path, _: Progress
+    matrix: str | None, data: str | None, settings: Mapping[str, Any], file: Path, job: Job
 ) -> Report:
     from sparsense.apps import linear
     from sparsense.datasets import read_problem

@@ -8,7 +8,20 @@ from typing import Annotated, Any
 
 import typer
 
-from .job import Plot, Progress, Report, Target, Variable, in_units, run, usual_targets
+from .batch import run
+from .job import (
+    NETCDF,
+    Job,
+    Jobs,
+    Plot,
+    Report,
+    Scheduler,
+    Target,
+    Variable,
+    in_units,
+    make_folder,
+    usual_targets,
+)
 
 SEGY = (".sgy", ".segy", ".su")
 # No seismic record is sampled more slowly, so a larger --dt was probably meant in milliseconds.
@@ -20,13 +33,16 @@ def _is_name(wavelet: str) -> bool:
 
 
 def seismic(
-    file: Annotated[
-        Path, typer.Argument(help="SEG-Y, SU, netCDF, .npy, .npz or .mat; arrays are (trace, time).")
+    files: Annotated[
+        list[Path], typer.Argument(help="SEG-Y, SU, netCDF, .npy, .npz or .mat; arrays are (trace, time).")
     ],
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output", "-o", metavar="OUT.nc", help="Write the result; .sgy or .su holds the reflectivity."
+            "--output",
+            "-o",
+            metavar="OUT.nc",
+            help="Write the result; .sgy or .su holds the reflectivity. For several files, a folder.",
         ),
     ] = None,
     plot: Plot = None,
@@ -51,6 +67,8 @@ def seismic(
     min_amplitude: Annotated[float | None, typer.Option(help="Weakest reflectivity to keep.")] = None,
     method: Annotated[str, typer.Option(help="auto, lasso or projected-gradient.")] = "auto",
     variable: Variable = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Deconvolve a seismic section into spikes and linked events."""
     from sparsense.operators import InputError
@@ -66,29 +84,34 @@ def seismic(
         "min_amplitude": min_amplitude,
         "method": method,
     }
-    wavelets = wavelet or ["statistical"]
+    wavelets = [name if _is_name(name) else Path(name) for name in wavelet or ["statistical"]]
     run(
         partial(_process, in_units(dt, "s", "--dt"), variable, wavelets, settings),
-        file,
+        files,
         [*usual_targets(output, plot, SEGY), Target("--events", events, (".csv",))],
-        [Path(name) for name in wavelets if not _is_name(name)],
+        jobs,
+        scheduler,
     )
 
 
 def _process(
     dt: float | None,
     variable: str | None,
-    wavelets: Sequence[str],
+    wavelets: Sequence[str | Path],
     settings: Mapping[str, Any],
     file: Path,
-    progress: Progress,
+    job: Job,
 ) -> Report:
     from sparsense.apps import deconvolution
+    from sparsense.apps.deconvolution.pieces import is_large
     from sparsense.datasets import read_section, read_wavelet, write_segy
     from sparsense.datasets.arrays import is_array_file
+    from sparsense.datasets.sections import outline_section
     from sparsense.datasets.tables import write_table
 
-    section = read_section(file, dt, variable)
+    outline = None if is_array_file(file) else outline_section(file, dt)
+    streamed = outline is not None and is_large(*outline.shape)
+    section = outline if streamed and outline is not None else read_section(file, dt, variable)
     if section.attrs["dt"] > SLOWEST_INTERVAL:
         step = section.attrs["dt"]
         warnings.warn(
@@ -96,10 +119,11 @@ def _process(
         )
     if "start_time" in section.coords:
         warnings.warn("traces start at different times; times shown are those of the first", stacklevel=1)
-    given = [name if _is_name(name) else read_wavelet(name) for name in wavelets]
-    result = deconvolution.deconvolve(
-        section, wavelet=given[0] if len(given) == 1 else given, progress=progress, **settings
-    )
+    given = [read_wavelet(name) if isinstance(name, Path) else name for name in wavelets]
+    settings = {**settings, "wavelet": given[0] if len(given) == 1 else given}
+    if streamed:
+        return _stream(file, section, settings, job)
+    result = deconvolution.deconvolve(section, progress=job.progress, **settings)
 
     def write_traces(path: Path) -> None:
         write_segy(result.reflectivity, path, like=None if is_array_file(file) else file)
@@ -107,24 +131,49 @@ def _process(
     writers = dict.fromkeys(SEGY, write_traces) | {
         ".csv": lambda path: write_table(deconvolution.event_table(result), path)
     }
-    return Report(result, _summary(result), lambda: deconvolution.plot(result, file.name), writers)
+    summary = _summary(
+        result,
+        result.event.size // result.sizes["time"],
+        int((result.event > 0).sum()),
+        int(result.event.max()),
+    )
+    return Report(result, summary, lambda: deconvolution.plot(result, file.name), writers)
 
 
-def _summary(result: Any) -> dict[str, str]:
+def _stream(file: Path, outline: Any, settings: Mapping[str, Any], job: Job) -> Report:
+    from sparsense.apps import deconvolution
+    from sparsense.apps.deconvolution.survey import Survey
+    from sparsense.datasets.tables import write_table
+
+    survey = Survey(file, outline, job.scratch, **settings)
+    make_folder(job.scratch)
+    earlier = survey.solve(job.workers, job.progress)
+    middle, counts = survey.overview()
+    summary = _summary(middle, **counts)
+    summary["pieces"] = (
+        f"{len(survey.pieces)}, of which {earlier} were already done; noise and picture are of the middle one"
+    )
+    writers: dict[str, Any] = {
+        **dict.fromkeys(NETCDF, partial(survey.write_netcdf, middle)),
+        **dict.fromkeys(SEGY, survey.write_segy),
+        ".csv": lambda path: write_table(survey.event_table(), path),
+    }
+    return Report(middle, summary, lambda: deconvolution.plot(middle, file.name), writers)
+
+
+def _summary(result: Any, traces: int, spikes: int, events: int) -> dict[str, str]:
     import numpy as np
 
-    about, samples = result.attrs, result.sizes["time"]
-    spikes, noise = int(np.count_nonzero(result.event)), result.noise.values
+    about, samples, noise = result.attrs, result.sizes["time"], result.noise.values
     level = f"{np.nanmedian(noise):.3g} (median deviation)" if np.isfinite(noise).any() else "not measured"
     return {
-        "data": f"{result.event.size // samples} traces ({about['dead_traces']} dead) x {samples} samples "
+        "data": f"{traces} traces ({about['dead_traces']} dead) x {samples} samples "
         f"at {about['dt'] * 1e3:g} ms, from {float(result.time[0]):g} s",
         "wavelet": f"{about['wavelet_source']}; mean frequency {about['mean_frequency']:.3g} Hz, "
         f"phase {about['phase']:g} degrees, {result.sizes['lag']} taps",
         "noise": level,
         "max dip": f"{about['max_dip'] * 1e3:g} ms per trace",
-        "found": f"{spikes} spikes ({spikes / result.event.size:.1%} of samples) "
-        f"in {int(result.event.max())} events",
+        "found": f"{spikes} spikes ({spikes / (traces * samples):.1%} of samples) in {events} events",
         "residual": f"{about['relative_residual']:.3f} of the data's norm",
         "solver": f"{about['method']}, {about['iterations']} iterations, {about['stop_reason']}",
     }

@@ -9,6 +9,15 @@ from sparsense.recovery.linking import link
 
 # Crossing events share a spike, or cancel, for a few traces.
 MAX_GAP = 6
+TOTALS = {
+    "first_trace": "first",
+    "last_trace": "last",
+    "spikes": "sum",
+    "start_time_s": "first",
+    "end_time_s": "last",
+    "mean_time_s": "sum",
+    "amplitude": "sum",
+}
 
 
 def label_events(reflectivity: Array, alive: Array, line: Array, reach: int, unit: float) -> Array:
@@ -53,26 +62,33 @@ def event_table(result: xr.Dataset) -> pd.DataFrame:
     >>> int(event_table(deconvolve(scene.data, wavelet=scene.wavelet)).spikes.sum())
     30
     """
-    event = result.event.values.reshape(-1, result.sizes["time"])
+    event, values = (
+        result[name].values.reshape(-1, result.sizes["time"]) for name in ("event", "reflectivity")
+    )
+    return describe_events([spike_table(event, values, result.time.values)])
+
+
+def spike_table(event: Array, reflectivity: Array, time: Array, first_trace: int = 0) -> pd.DataFrame:
+    """The ends of the events in some traces, and sums over their spikes."""
     trace, sample = np.nonzero(event)
-    amplitude = result.reflectivity.values.reshape(event.shape)[trace, sample]
+    amplitude = reflectivity[trace, sample]
     spikes = pd.DataFrame(
         {
             "event": event[trace, sample],
-            "trace": trace,
-            "time": result.time.values[sample],
+            **dict.fromkeys(("first_trace", "last_trace"), trace + first_trace),
+            "spikes": 1,
+            **dict.fromkeys(("start_time_s", "end_time_s", "mean_time_s"), time[sample]),
             "amplitude": np.abs(amplitude) if np.iscomplexobj(amplitude) else amplitude,
         }
     )
-    table = spikes.groupby("event").agg(
-        first_trace=("trace", "first"),
-        last_trace=("trace", "last"),
-        spikes=("trace", "size"),
-        start_time_s=("time", "first"),
-        end_time_s=("time", "last"),
-        mean_time_s=("time", "mean"),
-        amplitude=("amplitude", "mean"),
-    )
+    return spikes.groupby("event").agg(TOTALS)
+
+
+def describe_events(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """The table of events, from the `spike_table` of consecutive pieces."""
+    table = pd.concat(parts).groupby("event").agg(TOTALS)
+    for name in ("mean_time_s", "amplitude"):
+        table[name] = (table[name] / table.spikes).astype(table[name].dtype)
     dip = (table.end_time_s - table.start_time_s) / (table.last_trace - table.first_trace)
     table.insert(6, "dip_s_per_trace", dip)
     return table.reset_index()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ from scipy import ndimage
 from sparsense.datasets.results import stamp
 from sparsense.datasets.sections import as_section
 from sparsense.operators import Convolution
-from sparsense.operators.base import energy
-from sparsense.operators.checks import Array, InputError, answer_type, as_choice, as_positive
+from sparsense.operators.checks import Array, InputError, answer_type, as_array, as_choice, as_positive
 from sparsense.recovery import Result, ssr, within_shift
 from sparsense.recovery.structural.solve import ALPHA, METHODS
 
+from ..parallel import compute_all, is_lazy
 from .events import label_events
 from .noise import Levels, estimate_levels, live_samples
+from .pieces import Fields, cut, join, sample_runs
 from .wavelets import mean_period, resolve_wavelets
 
 # An event must stand this far above the clutter. Among reflectors too dense to resolve, it keeps
@@ -31,6 +33,8 @@ BESIDE_PEAK = 0.2
 DIP_IN_PERIODS = 1 / 3
 # Events are followed on a grid of a tenth of a period, however finely the data are sampled.
 STEPS_PER_PERIOD = 10
+# What `solve_traces` tells of each trace, beside its samples.
+PER_TRACE = ("alive", "energy", "residual_energy", "iterations", "stop_reason")
 
 
 @dataclass(frozen=True)
@@ -81,13 +85,148 @@ def find_spikes(
     )
 
 
-def _lines(section: xr.DataArray) -> Array:
+def line_numbers(section: xr.DataArray) -> Array:
     """Number the lines of a cube, or of a section with a `line` coordinate, trace by trace."""
     traces = section.isel(time=0)
     if section.ndim == 3:
         return np.repeat(np.arange(section.shape[0]), section.shape[1])
     names = traces.line.values if "line" in traces.coords and traces.line.ndim else np.zeros(traces.size)
     return np.append(0, np.cumsum(names[1:] != names[:-1]))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The settings that all pieces of a section share."""
+
+    wavelets: Array
+    reach: int
+    noise: float | None
+    min_amplitude: float | None
+    method: str
+    about: dict[str, Any]
+
+
+def _normalised(traces: Array) -> tuple[Array, Array, float]:
+    scale, live = float(np.abs(traces).max()) or 1.0, live_samples(traces)
+    return np.multiply(traces, live / scale), live, scale
+
+
+def make_plan(
+    section: xr.DataArray,
+    read: Callable[[slice], Any],
+    *,
+    wavelet: Any,
+    phase: Any,
+    max_dip: float | None,
+    noise: float | None,
+    min_amplitude: float | None,
+    method: str,
+) -> Plan:
+    """Check the options of `deconvolve`, and find the wavelet in the traces that `read` returns."""
+    method, dt, samples = (
+        as_choice(method, "method", METHODS),
+        float(section.attrs["dt"]),
+        section.sizes["time"],
+    )
+    noise = None if noise is None else as_positive(noise, "noise")
+    least = None if min_amplitude is None else as_positive(min_amplitude, "min_amplitude", or_zero=True)
+    runs = [read(run) for run in sample_runs(section.size // samples, samples)]
+    scaled, live, _ = _normalised(as_array(np.asarray(np.concatenate(runs)), "data"))
+    # With nothing live, the spectrum of one spike stands in, and the answer is empty.
+    basis = scaled[live.any(axis=1)] if live.any() else np.eye(1, samples, samples // 2)
+    wavelets, name, angle = resolve_wavelets(wavelet, phase, basis, dt)
+    period = mean_period(wavelets)
+    dip = period * DIP_IN_PERIODS if max_dip is None else as_positive(max_dip, "max_dip", or_zero=True) / dt
+    if max_dip is not None and dip > max(samples / 2, 4 * period):
+        raise InputError(f"max_dip is {max_dip:g} s per trace, or {dip:.0f} samples; pass it in seconds")
+    reach = max(1, round(dip)) if max_dip is None else int(np.ceil(dip - 1e-6))
+    about = {
+        "dt": dt,
+        "wavelet_source": name,
+        "phase": angle,
+        "mean_frequency": 1 / (period * dt),
+        "max_dip": reach * dt,
+    }
+    return Plan(wavelets, reach, noise, least, method, about)
+
+
+def solve_traces(
+    plan: Plan, data: Array, line: Array, progress: Callable[[float], None] | None = None
+) -> Fields:
+    """The result's variables for `data` (trace, time), and those of `PER_TRACE`."""
+    traces, wavelets = as_array(data, "data"), plan.wavelets
+    scaled, live, scale = _normalised(traces)
+    alive, A, period = (
+        np.asarray(live.any(axis=1)),
+        Convolution(wavelets, traces.shape[1]),
+        mean_period(wavelets),
+    )
+    geometry = Geometry(line - line[0], plan.reach, max(1.0, period / STEPS_PER_PERIOD))
+    dtype = answer_type(wavelets.dtype, traces.dtype)
+    components = np.zeros((len(traces), len(wavelets), traces.shape[1]), dtype)
+    fit, level, iterations, reason = (
+        np.zeros(traces.shape, dtype),
+        np.full(traces.shape, np.nan),
+        0,
+        "no live samples",
+    )
+    if alive.any():
+        levels = estimate_levels(scaled, live, wavelets)
+        if plan.noise is not None:
+            given = np.where(live, plan.noise / scale, np.inf)
+            levels = Levels(np.where(live, given, np.nan), given, levels.clutter)
+        if plan.min_amplitude is None:
+            least = least_amplitude(A, scaled, levels.clutter, period)
+        else:
+            least = np.array(plan.min_amplitude / scale)
+        solved = find_spikes(A, scaled, levels.misfit, least, geometry, plan.method, progress)
+        components[:] = solved.x.T.reshape(components.shape) * scale
+        fit[:], level = A.matmat(solved.x).T * scale, levels.noise.astype(np.float64) * scale
+        iterations, reason = solved.iterations, solved.stop_reason
+    reflectivity, residual = components.sum(axis=1), traces - fit
+    return {
+        "reflectivity": reflectivity,
+        "fit": fit,
+        "residual": residual,
+        "noise": level.astype(fit.real.dtype),
+        "event": label_events(reflectivity, alive, geometry.line, plan.reach, geometry.unit),
+        **({"component": components} if len(wavelets) > 1 else {}),
+        "alive": alive,
+        "energy": np.sum(np.square(np.abs(traces), dtype=float), axis=1, where=live),
+        "residual_energy": np.sum(np.square(np.abs(residual), dtype=float), axis=1, where=live),
+        "iterations": np.full(len(traces), iterations),
+        "stop_reason": np.full(len(traces), reason),
+    }
+
+
+def as_result(plan: Plan, section: xr.DataArray, fields: Fields) -> xr.Dataset:
+    """Label what `solve_traces` found. The solver is reported where it took longest."""
+    units, wavelets, fit = {"units": str(section.attrs.get("units", "1"))}, plan.wavelets, fields["fit"]
+    labels = dict.fromkeys(("reflectivity", "fit", "residual", "noise"), units) | {"event": {"units": "1"}}
+    result = xr.Dataset(
+        {name: (section.dims, fields[name].reshape(section.shape), attrs) for name, attrs in labels.items()},
+        section.coords,
+    )
+    origin = Convolution(wavelets, fit.shape[1]).origin
+    result.coords["lag"] = ("lag", (np.arange(wavelets.shape[1]) - origin) * plan.about["dt"], {"units": "s"})
+    taps = wavelets.astype(fit.dtype if np.iscomplexobj(wavelets) else fit.real.dtype)
+    if len(wavelets) == 1:
+        result["wavelet"] = ("lag", taps[0], {"units": "1"})
+    else:
+        result["wavelet"] = (("wavelet_index", "lag"), taps, {"units": "1"})
+        by_wavelet = fields["component"].swapaxes(0, 1).reshape(-1, *section.shape)
+        result["component"] = (("wavelet_index", *section.dims), by_wavelet, units)
+    slowest = np.argmax(fields["iterations"])
+    return stamp(
+        result,
+        "seismic",
+        method=plan.method,
+        **plan.about,
+        dead_traces=int(np.sum(~fields["alive"])),
+        relative_residual=float(np.sqrt(fields["residual_energy"].sum() / (fields["energy"].sum() or 1))),
+        iterations=int(fields["iterations"][slowest]),
+        stop_reason=str(fields["stop_reason"][slowest]),
+    )
 
 
 def deconvolve(
@@ -107,7 +246,8 @@ def deconvolve(
     Parameters
     ----------
     data : array or DataArray of shape (trace, time), (time,) or (line, trace, time)
-        Constant traces are dead, and zeros at either end of a trace are a mute.
+        Constant traces are dead, and zeros at either end of a trace are a mute. A large section
+        is solved in pieces with one wavelet; if Dask holds it, the pieces are Dask tasks.
     dt : float, optional
         Sample interval in seconds. Not needed where `data` has a time coordinate.
     wavelet : optional
@@ -141,73 +281,23 @@ def deconvolve(
     >>> int((result.event[0] > 0).sum())
     4
     """
-    method = as_choice(method, "method", METHODS)
-    section = as_section(data, dt)
-    dt, samples = float(section.attrs["dt"]), section.sizes["time"]
-    traces = section.values.reshape(-1, samples)
-    scale = float(np.abs(traces).max()) or 1.0
-    live = live_samples(traces)
-    alive = np.asarray(live.any(axis=1))
-    scaled = np.multiply(traces, live / scale)
-    # With nothing live, the spectrum of one spike stands in, and the answer is empty.
-    basis = scaled[alive] if alive.any() else np.eye(1, samples, samples // 2)
-    wavelets, wavelet_name, angle = resolve_wavelets(wavelet, phase, basis, dt)
-    A, period = Convolution(wavelets, samples), mean_period(wavelets)
-    dip = period * DIP_IN_PERIODS if max_dip is None else as_positive(max_dip, "max_dip", or_zero=True) / dt
-    if max_dip is not None and dip > max(samples / 2, 4 * period):
-        raise InputError(f"max_dip is {max_dip:g} s per trace, or {dip:.0f} samples; pass it in seconds")
-    reach = max(1, round(dip)) if max_dip is None else int(np.ceil(dip - 1e-6))
-    geometry = Geometry(_lines(section), reach, max(1.0, period / STEPS_PER_PERIOD))
-
-    dtype = answer_type(wavelets.dtype, traces.dtype)
-    components = np.zeros((len(traces), len(wavelets), samples), dtype)
-    fit, level = np.zeros(traces.shape, dtype), np.full(traces.shape, np.nan)
-    outcome: dict[str, Any] = {"iterations": 0, "stop_reason": "no live samples"}
-    if alive.any():
-        levels = estimate_levels(scaled, live, wavelets)
-        if noise is not None:
-            given = np.where(live, as_positive(noise, "noise") / scale, np.inf)
-            levels = Levels(np.where(live, given, np.nan), given, levels.clutter)
-        if min_amplitude is None:
-            least = least_amplitude(A, scaled, levels.clutter, period)
-        else:
-            least = np.array(as_positive(min_amplitude, "min_amplitude", or_zero=True) / scale)
-        solved = find_spikes(A, scaled, levels.misfit, least, geometry, method, progress)
-        components[:] = solved.x.T.reshape(components.shape) * scale
-        fit[:], level = A.matmat(solved.x).T * scale, levels.noise.astype(np.float64) * scale
-        outcome = {"iterations": solved.iterations, "stop_reason": solved.stop_reason}
-
-    reflectivity, residual = components.sum(axis=1), traces - fit
-    units = {"units": str(section.attrs.get("units", "1"))}
-    fields = {
-        "reflectivity": (reflectivity, units),
-        "fit": (fit, units),
-        "residual": (residual, units),
-        "noise": (level.astype(fit.real.dtype), units),
-        "event": (label_events(reflectivity, alive, geometry.line, reach, geometry.unit), {"units": "1"}),
+    section = as_section(data, dt, load=not is_lazy(data))
+    traces, line = section.data.reshape(-1, section.sizes["time"]), line_numbers(section)
+    settings: dict[str, Any] = {
+        "phase": phase,
+        "max_dip": max_dip,
+        "noise": noise,
+        "min_amplitude": min_amplitude,
+        "method": method,
     }
-    result = xr.Dataset(
-        {name: (section.dims, a.reshape(section.shape), attrs) for name, (a, attrs) in fields.items()},
-        section.coords,
+    plan, pieces = (
+        make_plan(section, traces.__getitem__, wavelet=wavelet, **settings),
+        cut(line, traces.shape[1]),
     )
-    result.coords["lag"] = ("lag", (np.arange(wavelets.shape[1]) - A.origin) * dt, {"units": "s"})
-    taps = wavelets.astype(dtype if np.iscomplexobj(wavelets) else fit.real.dtype)
-    if len(wavelets) == 1:
-        result["wavelet"] = ("lag", taps[0], {"units": "1"})
-    else:
-        result["wavelet"] = (("wavelet_index", "lag"), taps, {"units": "1"})
-        by_wavelet = components.swapaxes(0, 1).reshape(-1, *section.shape)
-        result["component"] = (("wavelet_index", *section.dims), by_wavelet, units)
-    return stamp(
-        result,
-        "seismic",
-        method=method,
-        dt=dt,
-        wavelet_source=wavelet_name,
-        phase=angle,
-        mean_frequency=1 / (period * dt),
-        max_dip=reach * dt,
-        dead_traces=int(np.sum(~alive)),
-        relative_residual=float(np.sqrt(energy(residual[live]) / (energy(traces[live]) or 1))),
-        **outcome,
+    if len(pieces) == 1 and not is_lazy(traces):
+        return as_result(plan, section, solve_traces(plan, traces, line, progress))
+    calls = [(traces[piece.read], line[piece.read]) for piece in pieces]
+    parts = list(join(pieces, compute_all(partial(solve_traces, plan), calls, is_lazy(traces), progress)))
+    return as_result(
+        plan, section, {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
     )

@@ -10,6 +10,7 @@ from sparsense.operators.plane_wave import as_positions
 from sparsense.recovery.offgrid import solve
 from sparsense.recovery.runtime import one_blas_thread
 
+from ..stacks import stackable
 from . import gridded
 from .fitting import Waves, find_sources
 from .report import as_result, live_sensors, sky_map
@@ -38,6 +39,7 @@ def beam_power(waves: Waves, points: Array) -> Array:
     return np.concatenate([np.sum(np.abs(waves.beams(part) @ data) ** 2, axis=(0, 2)) for part in parts])
 
 
+@stackable(("recording", "frame"), 2)
 def locate(
     field: Any, positions: Any, wavenumber: float, sources: int | None = None, *, method: str = "auto"
 ) -> xr.Dataset:

@@ -12,6 +12,7 @@ from sparsense.operators.checks import Array, InputError, as_count, as_indices, 
 from sparsense.operators.plane_wave import as_positions
 from sparsense.recovery.runtime import one_blas_thread
 
+from ..stacks import stackable
 from .report import as_result, live_sensors, sky_map
 from .sky import Sky
 from .stretch import BINS, BLOCK, MIN_BINS, Analysis, locate_span
@@ -59,6 +60,7 @@ def _choose_band(
     return float(band[0]), float(band[1])
 
 
+@stackable(("recording",), 2)
 def locate_recording(
     recording: Any,
     positions: Any,

@@ -15,16 +15,24 @@ from sparsense.operators.checks import Array, InputError, as_count, as_positive,
 from sparsense.recovery import Model, recover
 from sparsense.recovery.models.base import as_model
 
+from ..parallel import compute_all, has_client, is_lazy
+
 
 def gaussian(rows: int, size: int, rng: np.random.Generator) -> Array:
     return rng.standard_normal((rows, size)) / np.sqrt(rows)
 
 
 def _errors(
-    size: int, operator: Callable[..., Any], methods: list[str], trials: int, snr: float, cell: Any
+    size: int,
+    operator: Callable[..., Any],
+    methods: list[str],
+    trials: int,
+    snr: float,
+    model: Model,
+    rows: int,
+    seed: int,
 ) -> Array:
     """Relative errors (method, trial) at one point of the sweep."""
-    model, rows, seed = cell
     rng, errors = np.random.default_rng(seed), np.empty((len(methods), trials))
     for trial in range(trials):
         A = as_operator(operator(rows, size, rng))
@@ -49,6 +57,8 @@ def phase_transition(
     rng: Any = None,
 ) -> xr.Dataset:
     """Recover random signals of each model from each number of measurements, with each method.
+
+    The sweep runs on Dask if a `distributed.Client` is open, or if Dask holds `measurements`.
 
     Parameters
     ----------
@@ -83,7 +93,9 @@ def phase_transition(
         models = {repr(model): model for model in (models if isinstance(models, Sequence) else [models])}
     names, rows = (
         [methods] if isinstance(methods, str) else list(methods),
-        as_shape(measurements, "measurements"),
+        as_shape(
+            np.asarray(measurements).tolist() if is_lazy(measurements) else measurements, "measurements"
+        ),
     )
     if not models or not names:
         raise InputError("models or methods is empty; pass at least one of each")
@@ -92,7 +104,8 @@ def phase_transition(
     limit = as_positive(tolerance, "tolerance")
     seeds = iter(np.random.default_rng(rng).integers(2**63, size=len(models) * len(rows)).tolist())
     cells = [(model, count, next(seeds)) for model, count in product(models.values(), rows)]
-    errors = list(map(partial(_errors, size, operator, names, as_count(trials, "trials"), snr), cells))
+    run = partial(_errors, size, operator, names, as_count(trials, "trials"), snr)
+    errors = compute_all(run, cells, is_lazy(measurements) or has_client())
     error = xr.DataArray(
         np.reshape(errors, (len(models), len(rows), len(names), trials)),
         {"model": list(models), "measurements": list(rows), "solver": names},

@@ -22,6 +22,7 @@ from sparsense.operators.checks import (
 )
 from sparsense.recovery.runtime import in_threads, one_blas_thread
 
+from ..stacks import stackable
 from .estimators import Estimate, estimate_off_grid, estimate_on_grid
 from .pattern import Pattern
 
@@ -147,6 +148,7 @@ def _as_dataset(estimates: Sequence[Estimate], like: xr.DataArray, link: Link, m
     )
 
 
+@stackable(("drop",), 2, only_lazy=True)
 def estimate_channel(
     pilots: Any,
     *,
@@ -213,6 +215,7 @@ def estimate_channel(
     return result.assign(observed=(grid.dims, ~np.isnan(grid.values)))
 
 
+@stackable(("drop",), 2, only_lazy=True)
 def estimate_user_channels(
     received: Any,
     user_pilots: Any,

@@ -13,6 +13,8 @@ from sparsense.operators.checks import Array, InputError, as_array, as_choice, a
 from sparsense.recovery import Hierarchical, Joint, Sparse, activity, recover
 from sparsense.recovery.runtime import one_blas_thread, spans
 
+from ..stacks import stackable
+
 METHODS = ("auto", "message-passing", "covariance", "hihtp", "htp")
 # A sample covariance is worth fitting from this many antennas.
 MANY_ANTENNAS = 8
@@ -89,6 +91,7 @@ def _gather_evidence(
     return found._replace(x=basis @ (found.x * scale.reshape(users, -1, 1))), used
 
 
+@stackable(("frame",), 2)
 def detect_activity(
     received: Any,
     pilots: Any,

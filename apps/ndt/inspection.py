@@ -14,6 +14,7 @@ from sparsense.operators.base import energy
 from sparsense.operators.checks import Array, InputError, as_choice, as_finite, as_positive
 
 from ..deconvolution.wavelets import centred
+from ..stacks import stackable
 from .conditioning import Conditioned, condition, ring_down, to_analytic
 from .echoes import find_echoes
 from .indications import Walls, along_scan, find_walls, spike_table, to_depth
@@ -70,6 +71,7 @@ def _describe(spikes: pd.DataFrame, walls: Walls, position: Array, reference: fl
     return table
 
 
+@stackable(("scan",), 2)
 def inspect(
     data: Any,
     dt: float | None = None,

@@ -11,7 +11,7 @@ from .solver import Solver, State, Steps
 # Widths of a far-field probe that are tried, as shares of the window, each converging and diverging.
 WIDTHS = (0.15, 0.3, 0.5)
 TRIAL_FRAMES, TRIAL_SWEEPS = 64, 8
-# Scans are rarely made in focus, and a focused probe fits even unseen frames nearly as well as the right one.
+# Scans are rarely made in focus, and a focused probe fits nearly as well as the right one.
 FOCUS_HANDICAP = 1.1
 # A real pupil has a soft edge a little beyond its stated aperture.
 PUPIL_MARGIN = 1.2
@@ -67,7 +67,7 @@ def first_state(setup: Setup, probe: Array) -> State:
 
 
 def guess_probe(setup: Setup, solver: Solver, rng: np.random.Generator) -> Array:
-    """A pupil, or the mean frame taken back to the sample. In the far field, short trials find its defocus."""
+    """A pupil, or the mean frame taken back to the sample. Short trials find a far-field defocus."""
     if setup.geometry == "fourier":
         radius = pupil_radius(setup)
         blur = np.pi * as_finite(setup.about.get("defocus", 0.0), "defocus") * setup.about["wavelength"]
@@ -108,7 +108,7 @@ def as_probe(probe: object, shape: tuple[int, ...]) -> Array:
 
 
 def with_modes(probe: Array, modes: int) -> Array:
-    """Add weak modes: the first one times polynomials of its spatial frequency, which are shifted copies of it."""
+    """Add weak modes: the first one's derivatives, which is what vibration mixes in."""
     spectrum = fft.fft2(probe[0])
     ky, kx = np.meshgrid(*map(fft.fftfreq, spectrum.shape), indexing="ij")
     orders = [(a, total - a) for total in range(1, modes) for a in range(total + 1)]

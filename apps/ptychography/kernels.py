@@ -78,7 +78,7 @@ def compare(waves: Array, amplitudes: Array, frames: Array, factor: Array) -> fl
             for i in range(len(measured)):
                 wave[2 * i] *= factor[i]
                 wave[2 * i + 1] *= factor[i]
-        error += total
+        error += float(total)
     return error
 
 

@@ -23,13 +23,17 @@ class Prior:
         self.coarse = int(np.prod(self.W.shapes[0]))
 
     def apply(self, image: Array, lit: Array, rng: np.random.Generator) -> Array:
-        """The mean projection of `image`. The noise is measured in the finest details where it is `lit`."""
+        """The mean projection of `image`. The noise is measured where it is `lit`.
+
+        It is taken from the second level of details: few photons reach the frequencies of the finest.
+        """
         total = np.zeros_like(image)
-        finest = np.pad(lit, [(0, n % 2) for n in lit.shape])[::2, ::2].ravel()
+        fine, second = lit[::2, ::2].size, lit[::4, ::4].ravel()
         for shift in rng.integers(2**LEVELS, size=(SHIFTS, 2)):
             coefficients = self.W.analyze(np.roll(image, shift, (0, 1)))
             energy = np.abs(coefficients).astype(np.float64) ** 2
-            noise = np.median(energy[-3 * finest.size :].reshape(3, -1)[:, finest]) / np.log(2)
+            details = energy[-3 * (fine + second.size) : -3 * fine].reshape(3, -1)
+            noise = np.median(details[:, second]) / np.log(2)
             energy[: self.coarse] = 2 * energy.max()
             count = int(np.sum(energy > THRESHOLD**2 * noise))
             support = self.model.with_counts(

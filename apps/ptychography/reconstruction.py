@@ -13,6 +13,7 @@ from sparsense.datasets.results import stamp
 from sparsense.operators.checks import Array, InputError, as_choice, as_count
 from sparsense.recovery.runtime import one_blas_thread, thread_pool
 
+from ..stacks import stackable
 from .gauge import illumination, orthogonalise, remove_ramp_and_scale, well_lit
 from .guess import PUPIL_MARGIN, as_probe, first_state, guess_probe, pupil_radius, with_modes
 from .prior import PRIORS, Prior
@@ -44,7 +45,7 @@ def _plane(setup: Setup, image: Array) -> Array:
 
 
 def _units(setup: Setup) -> tuple[float, float]:
-    """What the object and the probe are multiplied by in a result: the counts go to the probe, or to the image."""
+    """What the object and the probe are scaled by in a result: the counts go to the probe, or the image."""
     if setup.geometry == "fourier":
         return setup.scale * float(np.sqrt(np.prod(setup.shape) / setup.amplitudes[0].size)), 1.0
     return 1.0, setup.scale
@@ -96,6 +97,7 @@ def _as_dataset(setup: Setup, state: State, errors: list[float]) -> xr.Dataset:
     )
 
 
+@stackable(("scan",), 3)
 def reconstruct(
     scan: Any,
     *,

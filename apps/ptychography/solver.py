@@ -7,6 +7,7 @@ likewise: the least-squares step for either, with the other held.
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class Solver:
     def _examine(
         self, state: State, frames: Array, pulls: Array | None, light: Array | None
     ) -> tuple[float, Array, Array, Array]:
-        """The squared error of `frames`, and with `pulls` to fill, what they ask of the probe and the positions."""
+        """The squared error of `frames`, and given `pulls` to fill, what they ask of probe and positions."""
         probe, pixels = state.probe.reshape(len(state.probe), -1), self.amplitudes.shape[1]
         probe_pull, probe_weight = np.zeros_like(probe), np.zeros(pixels, np.float32)
         error, moves, scratch = (
@@ -133,15 +134,15 @@ class Solver:
             rows = np.linspace(
                 corners[:, 0].min(), corners[:, 0].max() + self.shape[0] + 1, thread_count() + 1
             ).astype(int)
-            shared = plane, total, weight, corners, self._floats(self.pulls[: len(frames)]), light
+            shared: Any = plane, total, weight, corners, self._floats(self.pulls[: len(frames)]), light
             self.run(
-                lambda ends, a=shared, f=floor: kernels.update_object(
-                    *a, *ends, steps.object, f, np.zeros(2 * self.shape[1] + 8, np.float32)
+                lambda ends, a=shared, f=(steps.object, floor): kernels.update_object(
+                    *a, *ends, *f, line=np.zeros(2 * self.shape[1] + 8, np.float32)
                 ),
                 list(pairwise(rows.tolist())),
             )
             if steps.probe:
-                pull, seen = (sum(part[i] for part in found) for i in (1, 2))
+                pull, seen = (np.sum([part[i] for part in found], axis=0) for i in (1, 2))
                 state.probe += (
                     pull * (steps.probe / (seen + np.float32(self.probe_floor * seen.mean() + 1e-30)))
                 ).reshape(state.probe.shape)

@@ -11,6 +11,7 @@ from sparsense.datasets.gauges import as_gauges, cut_period, to_degrees
 from sparsense.datasets.results import stamp
 from sparsense.operators.checks import Array, InputError, as_positive
 
+from ..stacks import stackable
 from .areas import fit_velocity, follow_areas, tidy_areas
 from .network import Network
 from .showers import find_rain
@@ -65,6 +66,7 @@ def _paths(network: Network, area: Array, amount: Array, seconds: float) -> dict
     }
 
 
+@stackable(("member",), 2)
 def track(
     gauges: Any,
     *,

@@ -1,0 +1,122 @@
+"""Independent pieces of work, in this process or on Dask. Dask is imported only when it is used."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from itertools import islice
+from typing import Any
+
+from sparsense.operators.checks import InputError, as_count
+from sparsense.recovery.runtime import thread_count
+
+CONNECT_SECONDS = 10
+# Tasks that wait at the scheduler. More would only cost memory.
+QUEUED = 2048
+
+
+def is_lazy(data: Any) -> bool:
+    """Whether `data` is a Dask array, or an xarray object that holds one."""
+    return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
+
+
+def has_client() -> bool:
+    """Whether the program has connected to a Dask cluster."""
+    if "distributed" not in sys.modules:
+        return False
+    try:
+        return bool(sys.modules["distributed"].default_client())
+    except ValueError:
+        return False
+
+
+def compute_all(
+    function: Callable[..., Any], calls: Sequence[Sequence[Any]], on_dask: bool, progress: Any = None
+) -> list[Any]:
+    """``[function(*call) for call in calls]``. On Dask, each task loads its own lazy arguments."""
+    if on_dask:
+        import dask
+
+        return list(dask.compute(*(dask.delayed(function, pure=False)(*call) for call in calls)))
+    results = []
+    for call in calls:
+        results.append(function(*call))
+        if progress:
+            progress(len(results) / len(calls))
+    return results
+
+
+class Workers(ExitStack):
+    """`jobs` local processes, a running cluster, or neither. They are started when first needed."""
+
+    def __init__(self, jobs: int | None = None, scheduler: str | None = None) -> None:
+        super().__init__()
+        if jobs is not None and scheduler is not None:
+            raise InputError(
+                "--jobs starts workers here, and --scheduler uses running ones; pass one of them"
+            )
+        self.jobs, self.scheduler = as_count(1 if jobs is None else jobs, "--jobs"), scheduler
+        self.remote, self.client = self.jobs > 1 or scheduler is not None, None
+
+    def connect(self, tasks: int) -> Any:
+        if self.client is not None:
+            return self.client
+        try:
+            import dask
+            from distributed import Client, LocalCluster
+        except ImportError:
+            raise InputError("--jobs and --scheduler need Dask; pip install 'sparsense[dask]'") from None
+        where: Any = self.scheduler
+        if where is None:
+            count = min(self.jobs, tasks)
+            threads = str(max(1, thread_count() // count))
+            self.enter_context(
+                dask.config.set({"distributed.nanny.pre-spawn-environ.OMP_NUM_THREADS": threads})
+            )
+            cluster = LocalCluster(
+                n_workers=count,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            where = self.enter_context(cluster)
+        try:
+            self.client = self.enter_context(Client(where, timeout=CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"--scheduler {where}: no Dask scheduler answers ({error}); check the address"
+            ) from None
+        return self.client
+
+    def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+        """Yield ``(item, function(item))`` as they finish, with the exception in place of a failed result."""
+        if not self.remote or not items:
+            for item in items:
+                try:
+                    outcome = function(item)
+                except Exception as error:
+                    outcome = error
+                yield item, outcome
+            return
+        client, waiting, running = self.connect(len(items)), iter(items), {}
+        from distributed import as_completed
+
+        finished = as_completed(loop=client.loop)
+
+        def submit(count: int) -> None:
+            for item in islice(waiting, count):
+                future = client.submit(function, item, pure=False)
+                running[future.key] = item
+                finished.add(future)
+
+        submit(QUEUED)
+        for future in finished:
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = error
+            submit(1)
+            yield running.pop(future.key), outcome

@@ -1,0 +1,101 @@
+"""One application over a stack of independent inputs, such as frames, recordings or scans."""
+
+import inspect
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import xarray as xr
+
+from sparsense.operators import InputError
+
+from .parallel import compute_all, is_lazy
+
+F = TypeVar("F", bound=Callable[..., xr.Dataset])
+# What pads a shorter result, by the kind of its type. Everything else is padded with NaN.
+PADDING: dict[str, Any] = {"i": 0, "u": 0, "b": False, "U": "", "O": "", "M": np.datetime64("NaT", "ns")}
+LABELLED = xr.DataArray | xr.Dataset
+
+
+def _padded(values: xr.Variable, sizes: dict[Hashable, int]) -> xr.Variable:
+    widths = {dim: (0, sizes[dim] - size) for dim, size in values.sizes.items() if size < sizes[dim]}
+    return (
+        values.pad(widths, constant_values=PADDING.get(values.dtype.kind, np.nan), keep_attrs=True)
+        if widths
+        else values
+    )
+
+
+def combine(results: Sequence[xr.Dataset], dim: Hashable) -> xr.Dataset:
+    """Stack results along `dim`, padded to one size. Attributes and labels that differ become variables."""
+    sizes = {name: max(one.sizes.get(name, 0) for one in results) for one in results for name in one.dims}
+    stack = xr.Dataset()
+    for name in (name for name in results[0].variables if all(name in one.variables for one in results)):
+        parts = [one.variables[name].to_base_variable() for one in results]
+        longest = max(parts, key=lambda part: part.size)
+        if name in results[0].coords and all(longest[tuple(map(slice, p.shape))].equals(p) for p in parts):
+            stack.coords[name] = longest
+        else:
+            stack[f"{dim}_{name}" if name in sizes else name] = xr.Variable.concat(
+                [_padded(p, sizes) for p in parts], str(dim)
+            )
+    for name, first in results[0].attrs.items():
+        values: list[Any] = [one.attrs.get(name) for one in results]
+        if all(np.array_equal(first, value) for value in values):
+            stack.attrs[name] = first
+        elif all(value is not None and np.ndim(value) == 0 for value in values) and name not in stack:
+            stack[name] = (dim, values)
+    return stack
+
+
+def _call(function: Callable[..., xr.Dataset], label: str, arguments: dict[str, Any]) -> xr.Dataset:
+    try:
+        return function(**arguments)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+
+
+def stackable(names: Sequence[str], rank: int, *, only_lazy: bool = False) -> Callable[[F], F]:
+    """Let a function's first argument be a labelled stack, which Dask works on if it holds the data.
+
+    The stack runs along a dimension of one of the `names`, or else along the first, if there are
+    more than `rank`. Other labelled arguments may have that dimension too.
+    """
+
+    def decorate(function: F) -> F:
+        signature = inspect.signature(function)
+        first = next(iter(signature.parameters))
+
+        @wraps(function)
+        def run(*args: Any, **kwargs: Any) -> xr.Dataset:
+            data = args[0] if args else kwargs.get(first)
+            if not isinstance(data, LABELLED) or (only_lazy and not is_lazy(data)):
+                return function(*args, **kwargs)
+            dims = (
+                max((one.dims for one in data.values()), key=len, default=())
+                if isinstance(data, xr.Dataset)
+                else data.dims
+            )
+            dim = next((name for name in names if name in dims), dims[0] if len(dims) > rank else None)
+            given = dict(signature.bind(*args, **kwargs).arguments)
+            if dim is None:
+                return function(**given | {first: data.compute() if is_lazy(data) else data})
+            if data.sizes[dim] == 0:
+                raise InputError(f"{first} is empty along {dim}; pass at least one")
+            progress = given.pop("progress", None)
+            stacked = [
+                name for name, value in given.items() if isinstance(value, LABELLED) and dim in value.dims
+            ]
+            calls = [
+                (f"{dim} {i}", given | {name: given[name].isel({dim: i}, drop=True) for name in stacked})
+                for i in range(data.sizes[dim])
+            ]
+            result = combine(compute_all(partial(_call, run), calls, is_lazy(data), progress), dim)
+            return result.assign_coords(
+                {k: v.variable.compute() for k, v in data.coords.items() if v.dims == (dim,)}
+            )
+
+        return cast(F, run)
+
+    return decorate
