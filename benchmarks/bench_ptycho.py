@@ -5,7 +5,7 @@ from common import DATA, figure, heading, run, timed
 from scipy import fft
 
 from sparsense.apps.ptychography import reconstruct
-from sparsense.apps.ptychography.gauge import well_lit
+from sparsense.apps.ptychography.comparison import object_error
 from sparsense.datasets import read_ptychography, simulate_ptychography
 from sparsense.recovery.runtime import thread_count
 
@@ -14,29 +14,6 @@ STAR = DATA / "phase/siemens_star_cpm.hdf5"
 
 def final(result):
     return float(result.amplitude_error[-1])
-
-
-def distance(result, reference, region=None):
-    """Relative error in dB where `region` is lit, at the best shift, phase ramp and scale."""
-    region = (result if region is None else region).illumination
-    image, truth = (
-        a.interp(y=region.y, x=region.x, method="nearest").fillna(0).values
-        for a in (result.object, reference)
-    )
-    lit = well_lit(region.values) & (image != 0) & (truth != 0)
-    y, x = np.indices(image.shape)
-    ky, kx = np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in image.shape), indexing="ij")
-    for _ in range(12):  # Gauss-Newton on a shift and a ramp
-        slopes = [fft.ifft2(1j * k * fft.fft2(image)) for k in (ky, kx)]
-        image = image * np.vdot(image[lit], truth[lit]) / np.vdot(image[lit], image[lit])
-        slopes = [fft.ifft2(1j * k * fft.fft2(image)) for k in (ky, kx)]
-        columns = np.array([a[lit] for a in (*slopes, 1j * y * image, 1j * x * image, 1j * image)])
-        step = np.linalg.solve(
-            (columns.conj() @ columns.T).real, (columns.conj() @ (truth - image)[lit]).real
-        )
-        image = fft.ifft2(fft.fft2(image) * np.exp(1j * (ky * step[0] + kx * step[1])))
-        image *= np.exp(1j * (step[2] * y + step[3] * x + step[4]))
-    return 20 * np.log10(np.linalg.norm((image - truth)[lit]) / np.linalg.norm(truth[lit]))
 
 
 def measured_errors():
@@ -82,8 +59,8 @@ def priors():
             plain = reconstruct(scan)
             for prior, found in gains.items():
                 found.append(
-                    distance(plain, scan.true_object)
-                    - distance(reconstruct(scan, prior=prior), scan.true_object, plain)
+                    object_error(plain, scan.true_object)
+                    - object_error(reconstruct(scan, prior=prior), scan.true_object, plain)
                 )
         for prior, found in gains.items():
             figure(f"{name}, {prior}", np.mean(found), ">=", 3)
@@ -96,9 +73,9 @@ def measured_quarter():
     plain = reconstruct(quarter)
     figure(
         "tree beside plain",
-        distance(reconstruct(quarter, prior="tree"), full.object, plain),
+        object_error(reconstruct(quarter, prior="tree"), full.object, plain),
         "<",
-        distance(plain, full.object),
+        object_error(plain, full.object),
     )
 
 

@@ -10,6 +10,8 @@ from sparsense.operators.checks import Array
 from sparsense.recovery.runtime import inline, leaf
 
 F = np.float32
+# Pixels with fewer photons follow the Poisson likelihood, whose step is damped by a share of one photon.
+FEW_PHOTONS, DAMPING = 8, 0.05
 
 
 @inline
@@ -56,10 +58,11 @@ def illuminate(probe: Array, windows: Array, waves: Array) -> None:
 
 
 @leaf
-def compare(waves: Array, amplitudes: Array, frames: Array, factor: Array) -> float:
+def compare(waves: Array, amplitudes: Array, frames: Array, photon: np.float32, factor: Array) -> float:
     """Replace `waves` (frame, mode, 2 * pixel) by their step towards the data. Returns the squared error.
 
-    A negative amplitude is masked, and asks for no step.
+    A negative amplitude is masked, and asks for no step. Where counts are few, in units of `photon`, the
+    step is that of the Poisson likelihood: noisier than that of the amplitudes, but it does not blur.
     """
     error = 0.0
     for k in range(len(frames)):
@@ -72,7 +75,11 @@ def compare(waves: Array, amplitudes: Array, frames: Array, factor: Array) -> fl
             size = np.sqrt(factor[i])
             miss = measured[i] - size if measured[i] >= 0 else F(0)
             total += miss * miss
-            factor[i] = miss / size
+            counted = measured[i] * measured[i]
+            few = measured[i] >= 0 and max(counted, factor[i]) < F(FEW_PHOTONS) * photon
+            factor[i] = (
+                (counted - factor[i]) / (F(2) * factor[i] + F(DAMPING) * photon) if few else miss / size
+            )
         for mode in range(waves.shape[1]):
             wave = waves[k, mode]
             for i in range(len(measured)):

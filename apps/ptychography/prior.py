@@ -7,7 +7,7 @@ from sparsense.operators.checks import Array
 from sparsense.recovery import Block, Model, Sparse, WaveletTree
 
 PRIORS = ("none", "sparse", "block", "tree")
-WAVELET, LEVELS = "sym4", 4
+WAVELET, LEVELS = "haar", 4
 # The model keeps as many coefficients as exceed this many deviations of the noise.
 THRESHOLD = 3.0
 # The projections of so many shifted copies are averaged, which hides the grid of the wavelets.

@@ -27,12 +27,14 @@ BATCH, UPDATES = 32, 16
 ANNEALED, FINAL_STEP = 0.3, 0.3
 # The probe waits this many sweeps for the object to take shape, and the positions wait longer.
 PROBE_WAITS, POSITIONS_WAIT = 1, 3
+# Data that need a prior say little about the positions, which then take this share of their step.
+CAUTIOUS_MOVE = 0.3
 MAX_MODES = 16
 
 
-def _steps(done: int, total: int, probe: bool, positions: bool) -> Steps:
+def _steps(done: int, total: int, probe: bool, positions: float) -> Steps:
     share = float(np.interp(done + 1, [(1 - ANNEALED) * total, total], [1, FINAL_STEP]))
-    return Steps(share, share * (probe and done >= PROBE_WAITS), float(positions and done >= POSITIONS_WAIT))
+    return Steps(share, share * (probe and done >= PROBE_WAITS), positions * (done >= POSITIONS_WAIT))
 
 
 def _image(setup: Setup, plane: Array) -> Array:
@@ -204,6 +206,9 @@ def reconstruct(
             "finished",
             len(errors),
         )
+        moving = float(correct_positions and not fourier)
+        if denoiser is not None:  # it takes out the noise that the Poisson likelihood lets in
+            solver.photon, moving = np.float32(setup.counted / setup.scale**2), CAUTIOUS_MOVE * moving
         try:
             for done in range(begun, sweeps):
                 # An image is built outwards from its bright field, which holds the coarse picture.
@@ -212,7 +217,7 @@ def reconstruct(
                     if fourier
                     else rng.permutation(count)
                 )
-                steps = _steps(done, sweeps, not fix_probe, correct_positions and not fourier)
+                steps = _steps(done, sweeps, not fix_probe, moving)
                 errors.append(solver.sweep(state, order, steps))
                 if denoiser is not None and done >= POSITIONS_WAIT:
                     lit = np.ones(setup.shape, bool) if fourier else well_lit(illumination(state))

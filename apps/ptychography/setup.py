@@ -48,6 +48,7 @@ class Setup:
     shape: tuple[int, int]  # of that plane
     origin: Array  # the position of its first pixel
     about: Mapping[str, Any]
+    counted: bool  # the frames are whole numbers, and so taken as photons
 
 
 def _amplitudes(scan: xr.Dataset, centre_to_corner: bool, in_place: bool) -> tuple[Array, float]:
@@ -137,6 +138,7 @@ def prepare(scan: xr.Dataset, given: Mapping[str, Any], in_place: bool) -> Setup
                 "do not overlap in a scan; check the units of the positions, and the geometry"
             )
     check_size(f"an object of {shape} pixels", int(48 * np.prod(shape, dtype=float)))
+    counted = not np.any(mark_invalid(scan.intensity.values[0]) % 1 > 0) and "dark" not in scan
     amplitudes, scale = _amplitudes(scan, geometry == "far-field", in_place)
     if geometry == "far-field" and "geometry" not in about:
         mean = fft.fftshift(np.mean(np.maximum(amplitudes[:64], 0) ** 2, axis=0))
@@ -150,5 +152,14 @@ def prepare(scan: xr.Dataset, given: Mapping[str, Any], in_place: bool) -> Setup
                 3,
             )
     return Setup(
-        geometry, amplitudes, scale, propagator, pixel, corners, (int(shape[0]), int(shape[1])), origin, about
+        geometry,
+        amplitudes,
+        scale,
+        propagator,
+        pixel,
+        corners,
+        (int(shape[0]), int(shape[1])),
+        origin,
+        about,
+        counted,
     )

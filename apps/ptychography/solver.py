@@ -65,6 +65,7 @@ class Solver:
         self.energy = np.array(
             [np.sum(np.maximum(frame, 0) ** 2, dtype=np.float64) for frame in self.amplitudes]
         )
+        self.photon = np.float32(0)  # the intensity of one, once few counts are to be taken as Poisson
         self.probe_floor = PUPIL_FLOOR if fourier else PROBE_FLOOR
         self.pulls = np.empty((batch, self.amplitudes.shape[1]), np.complex64)
 
@@ -96,6 +97,7 @@ class Solver:
                 waves.reshape(len(waves), len(probe), -1).view(np.float32),
                 self.amplitudes,
                 frames[part],
+                self.photon,
                 scratch,
             )
             if pulls is not None:
@@ -117,6 +119,7 @@ class Solver:
         """Update `state` from the frames in `order`. Returns their amplitude error, each as it was met."""
         plane, error, moves = state.plane.view(np.float32), 0.0, np.zeros_like(state.corners)
         total, weight = np.zeros_like(plane), np.zeros_like(plane)
+        update: Any = kernels.update_object
         for batch in spans(len(order), self.batch):
             frames = order[batch]
             light = np.sum(self._floats(state.probe) ** 2, axis=0).view(np.complex64)
@@ -136,7 +139,7 @@ class Solver:
             ).astype(int)
             shared: Any = plane, total, weight, corners, self._floats(self.pulls[: len(frames)]), light
             self.run(
-                lambda ends, a=shared, f=(steps.object, floor): kernels.update_object(
+                lambda ends, a=shared, f=(steps.object, floor): update(
                     *a, *ends, *f, line=np.zeros(2 * self.shape[1] + 8, np.float32)
                 ),
                 list(pairwise(rows.tolist())),
