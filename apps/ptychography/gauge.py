@@ -47,3 +47,10 @@ def remove_ramp_and_scale(state: State) -> None:
     factor = np.complex64(level * np.exp(1j * np.angle(state.plane[lit].sum())))
     state.plane /= factor
     state.probe *= factor
+
+
+def hold_scale(state: State, stated: Array) -> None:
+    """Undo a magnification of the scan, which would otherwise trade against the probe's defocus."""
+    arms = stated - stated.mean(axis=0)
+    corners = state.corners - arms * np.sum((state.corners - stated) * arms) / np.sum(arms**2)
+    state.corners = np.clip(corners, 2, np.subtract(state.plane.shape, state.probe.shape[1:]) - 3)

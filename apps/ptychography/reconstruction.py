@@ -14,7 +14,7 @@ from sparsense.operators.checks import Array, InputError, as_choice, as_count
 from sparsense.recovery.runtime import one_blas_thread, thread_pool
 
 from ..stacks import stackable
-from .gauge import illumination, orthogonalise, remove_ramp_and_scale, well_lit
+from .gauge import hold_scale, illumination, orthogonalise, remove_ramp_and_scale, well_lit
 from .guess import PUPIL_MARGIN, as_probe, first_state, guess_probe, pupil_radius, with_modes
 from .prior import PRIORS, Prior
 from .setup import Setup, prepare
@@ -219,6 +219,8 @@ def reconstruct(
                 )
                 steps = _steps(done, sweeps, not fix_probe, moving)
                 errors.append(solver.sweep(state, order, steps))
+                if steps.position:
+                    hold_scale(state, setup.corners)
                 if denoiser is not None and done >= POSITIONS_WAIT:
                     lit = np.ones(setup.shape, bool) if fourier else well_lit(illumination(state))
                     state.plane = _plane(setup, denoiser.apply(_image(setup, state.plane), lit, rng))

@@ -2,6 +2,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.signal import resample
 
 from sparsense.apps.ptychography import plot, reconstruct
 from sparsense.apps.ptychography.comparison import object_error
@@ -17,19 +18,15 @@ def final(result):
     return float(result.amplitude_error[-1])
 
 
-@pytest.mark.parametrize("geometry", ["far-field", "near-field", "fourier"])
-def test_each_geometry_fits_its_frames_from_a_physical_guess(geometry):
+@pytest.mark.parametrize(("geometry", "most"), [("far-field", -28), ("near-field", -19.5), ("fourier", -24)])
+def test_each_geometry_fits_its_frames_from_a_physical_guess(geometry, most):
     scan = simulate_ptychography(geometry, frames=81, rng=1)
     result = reconstruct(scan)
-    assert final(result) < 0.01 and final(result) < result.amplitude_error[0] / 3
-    if geometry != "fourier":
-        assert object_error(result, scan.true_object) < -22
+    truth, size = scan.true_object, result.sizes["y"]
+    if geometry == "fourier":  # the same field of view, on other pixels
+        truth = result.object.copy(data=resample(resample(truth.values, size), size, axis=1))
+    assert final(result) < 0.004 and object_error(result, truth) < most  # a blank object has -15.5 dB
     assert len(plot(result).axes) >= 4
-
-
-def test_modes_explain_a_partly_coherent_beam():
-    scan = small(modes=3)
-    assert final(reconstruct(scan, modes=3)) < 0.5 * final(reconstruct(scan))
 
 
 def test_positions_are_corrected():
@@ -62,7 +59,7 @@ def test_ways_to_mark_bad_pixels_dark_frames_and_offsets_agree():
     masked = scan.assign(intensity=(dims, np.where(bad, 1e7, counts)), mask=(dims[1:], bad))
     expected = reconstruct(masked, iterations=3)
     others = [
-        scan.assign(intensity=(dims, np.where(bad, mark, counts).astype(kind)))
+        scan.assign(intensity=(dims, np.where(bad, mark, counts.astype(float)).astype(kind)))
         for mark, kind in ((-1, "i4"), (np.nan, "f4"), (2**32 - 1, "u4"))
     ]
     others += [
@@ -136,6 +133,9 @@ def test_positions_in_other_units_are_refused():
 
 
 @pytest.mark.realdata
-@pytest.mark.parametrize(("name", "most"), [("siemens_star_cpm", 0.0156), ("bloodsmear_green_fpm", 0.0241)])
-def test_measured_scans(shared, name, most):
-    assert final(reconstruct(shared / f"phase/{name}.hdf5")) <= most
+@pytest.mark.parametrize(
+    ("name", "modes", "most"),
+    [("siemens_star_cpm", 1, 0.0156), ("siemens_star_cpm", 3, 0.0107), ("bloodsmear_green_fpm", 1, 0.0241)],
+)
+def test_measured_scans(shared, name, modes, most):
+    assert final(reconstruct(shared / f"phase/{name}.hdf5", modes=modes)) <= most

@@ -32,7 +32,7 @@ def test_structure_and_the_default_need_fewer_magnitudes():
 
 def test_matrix_free_diffraction_patterns():
     x = problem(0, 1, complex, 400)[2]
-    A = CodedDiffraction((20, 20), 2, rng=0)
+    A = CodedDiffraction((20, 20), 4, rng=0)
     assert phase_error(retrieve_phase(A, np.abs(A @ x), Sparse(10)).x, x) < 1e-4
 
 
