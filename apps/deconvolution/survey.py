@@ -52,7 +52,10 @@ class Survey:
         earlier = len(self.pieces) - len(tasks)
         for done, (task, outcome) in enumerate(workers.each(partial(_solve, self.file, self.plan), tasks), 1):
             if isinstance(outcome, InputError):
-                raise InputError(f"{outcome} (in traces {task[0].start} to {task[0].stop - 1})")
+                raise InputError(
+                    f"{self.file}: {str(outcome).removeprefix(f'{self.file}: ')} (in traces "
+                    f"{task[0].start} to {task[0].stop - 1})"
+                )
             if isinstance(outcome, Exception):
                 raise outcome
             progress((earlier + done) / len(self.pieces))

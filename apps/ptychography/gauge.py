@@ -34,12 +34,13 @@ def orthogonalise(probe: Array) -> Array:
 
 
 def remove_ramp_and_scale(state: State) -> None:
-    """Give the object no mean phase slope, no mean phase, and an amplitude of 1 where it is clearest."""
+    """Give the object no median phase slope, no mean phase, and an amplitude of 1 where it is clearest."""
     lit = well_lit(illumination(state))
     for axis in (0, 1):
         for lag in (1, 8):  # the short lag cannot wrap, and the long one is precise
             seen = np.moveaxis(state.plane * lit, axis, 0)
-            slope = np.angle(np.vdot(seen[:-lag], seen[lag:])) / lag
+            turns = (seen[:-lag].conj() * seen[lag:]).ravel()
+            slope = np.median(np.angle(turns[turns != 0])) / lag if turns.any() else 0.0
             for image, sign in ((state.plane, -1), (state.probe, 1)):
                 ramp = np.exp(sign * 1j * slope * np.arange(image.shape[axis - 2])).astype(np.complex64)
                 image *= ramp[:, None] if axis == 0 else ramp

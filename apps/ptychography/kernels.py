@@ -75,11 +75,12 @@ def compare(waves: Array, amplitudes: Array, frames: Array, photon: np.float32, 
             size = np.sqrt(factor[i])
             miss = measured[i] - size if measured[i] >= 0 else F(0)
             total += miss * miss
-            counted = measured[i] * measured[i]
-            few = measured[i] >= 0 and max(counted, factor[i]) < F(FEW_PHOTONS) * photon
-            factor[i] = (
-                (counted - factor[i]) / (F(2) * factor[i] + F(DAMPING) * photon) if few else miss / size
-            )
+            step = miss / size
+            if photon > 0:
+                counted = measured[i] * measured[i]
+                if measured[i] >= 0 and max(counted, factor[i]) < F(FEW_PHOTONS) * photon:
+                    step = (counted - factor[i]) / (F(2) * factor[i] + F(DAMPING) * photon)
+            factor[i] = step
         for mode in range(waves.shape[1]):
             wave = waves[k, mode]
             for i in range(len(measured)):

@@ -129,7 +129,7 @@ def test_long_and_wide_tables(small, tmp_path):
         read_gauges(data, stations, day_first=True)
 
 
-def test_dwd_zips(small, tmp_path):
+def test_dwd_zips(small, tmp_path, cli):
     rain, places = small
     for name, row in zip(rain.station.values, rain.fillna(-999).values, strict=True):
         lines = [
@@ -150,6 +150,7 @@ def test_dwd_zips(small, tmp_path):
                 ),
             )
     assert_same(read_gauges(tmp_path), rain)
+    assert f"{len(rain)} stations" in cli("rain", *tmp_path.glob("*.zip"), "-o", "one.nc").out
 
 
 def test_command(cli, tmp_path):
