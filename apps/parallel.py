@@ -46,6 +46,12 @@ def compute_all(
     return results
 
 
+def worker_settings(threads: int) -> dict[str, Any]:
+    """Dask's configuration for local workers. Its eager return of freed memory makes each new array slow."""
+    environment = {"OMP_NUM_THREADS": threads, "MALLOC_TRIM_THRESHOLD_": None}
+    return {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in environment.items()}
+
+
 class Workers(ExitStack):
     """`jobs` local processes, a running cluster, or neither. They are started when first needed."""
 
@@ -69,10 +75,8 @@ class Workers(ExitStack):
         where: Any = self.scheduler
         if where is None:
             count = min(self.jobs, tasks)
-            threads = str(max(1, thread_count() // count))
-            self.enter_context(
-                dask.config.set({"distributed.nanny.pre-spawn-environ.OMP_NUM_THREADS": threads})
-            )
+            threads = max(1, thread_count() // count)
+            self.enter_context(dask.config.set(worker_settings(threads)))
             cluster = LocalCluster(
                 n_workers=count,
                 threads_per_worker=1,

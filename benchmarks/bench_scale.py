@@ -15,6 +15,7 @@ import numpy as np
 from common import DATA, figure, heading, peak_megabytes, run, timed
 from segyio import TraceField
 
+from sparsense.apps.parallel import worker_settings
 from sparsense.datasets import read_section, simulate_seismic, write_segy
 from sparsense.datasets.segy import _put, find_layout
 
@@ -49,11 +50,12 @@ def memory():
 
 
 def workers():
-    heading("A cube of 200 MB on a cluster of one-thread workers, whole command")
+    heading("A cube of 400 MB on a cluster of one-thread workers, whole command")
+    import dask
     from distributed import LocalCluster
 
     seconds = {}
-    with cube(2e8) as path:
+    with cube(4e8) as path, dask.config.set(worker_settings(1)):
         for count in (1, 2):
             with LocalCluster(
                 n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
