@@ -1,13 +1,15 @@
 """Independent pieces of work, in this process or on Dask. Dask is imported only when it is used."""
 
 import logging
+import socket
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice
 from typing import Any
 
-from sparsense.operators.checks import InputError, as_count
+from sparsense.operators.checks import InputError, InputWarning, as_count
 from sparsense.recovery.runtime import thread_count
 
 CONNECT_SECONDS = 10
@@ -62,7 +64,8 @@ class Workers(ExitStack):
                 "--jobs starts workers here, and --scheduler uses running ones; pass one of them"
             )
         self.jobs, self.scheduler = as_count(1 if jobs is None else jobs, "--jobs"), scheduler
-        self.remote, self.client = self.jobs > 1 or scheduler is not None, None
+        self.remote = self.jobs > 1 or scheduler is not None
+        self.client: Any = None
 
     def connect(self, tasks: int) -> Any:
         if self.client is not None:
@@ -70,6 +73,7 @@ class Workers(ExitStack):
         try:
             import dask
             from distributed import Client, LocalCluster
+            from distributed.comm import get_address_host_port
         except ImportError:
             raise InputError("--jobs and --scheduler need Dask; pip install 'sparsense[dask]'") from None
         where: Any = self.scheduler
@@ -88,11 +92,15 @@ class Workers(ExitStack):
             )
             where = self.enter_context(cluster)
         try:
+            if isinstance(where, str):  # a client that fails to start takes long to close, and noisily
+                socket.create_connection(get_address_host_port(where), CONNECT_SECONDS).close()
             self.client = self.enter_context(Client(where, timeout=CONNECT_SECONDS, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(
                 f"--scheduler {where}: no Dask scheduler answers ({error}); check the address"
             ) from None
+        if self.scheduler is not None and not self.client.nthreads():
+            warnings.warn(f"{where} has no workers yet; waiting for one", InputWarning, 1)
         return self.client
 
     def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:

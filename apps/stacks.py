@@ -59,8 +59,8 @@ def _call(function: Callable[..., xr.Dataset], label: str, arguments: dict[str, 
 def stackable(names: Sequence[str], rank: int, *, only_lazy: bool = False) -> Callable[[F], F]:
     """Let a function's first argument be a labelled stack, which Dask works on if it holds the data.
 
-    The stack runs along a dimension of one of the `names`, or else along the first, if there are
-    more than `rank`. Other labelled arguments may have that dimension too.
+    The stack runs along a dimension of one of the `names`, or else along a DataArray's first, if it
+    has more than `rank`. Other labelled arguments may have that dimension too.
     """
 
     def decorate(function: F) -> F:
@@ -72,12 +72,8 @@ def stackable(names: Sequence[str], rank: int, *, only_lazy: bool = False) -> Ca
             data = args[0] if args else kwargs.get(first)
             if not isinstance(data, LABELLED) or (only_lazy and not is_lazy(data)):
                 return function(*args, **kwargs)
-            dims = (
-                max((one.dims for one in data.values()), key=len, default=())
-                if isinstance(data, xr.Dataset)
-                else data.dims
-            )
-            dim = next((name for name in names if name in dims), dims[0] if len(dims) > rank else None)
+            unnamed = data.dims[0] if isinstance(data, xr.DataArray) and data.ndim > rank else None
+            dim = next((name for name in names if name in data.dims), unnamed)
             given = dict(signature.bind(*args, **kwargs).arguments)
             if dim is None:
                 return function(**given | {first: data.compute() if is_lazy(data) else data})

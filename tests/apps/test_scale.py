@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import socket
 import sys
 import threading
 import time
@@ -174,6 +175,10 @@ def test_names_of_many_outputs(cli, refused, tmp_path, monkeypatch):
     assert "name a folder" in refused("seismic", "a/x.nc", "b/x.nc", "-o", "one.nc")
     assert "never overwritten" in refused("seismic", "a/x.nc", "-o", "a")
     assert "--jobs" in refused("seismic", "a/x.nc", "--jobs", 0)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        for address in (f"tcp://127.0.0.1:{silent.getsockname()[1]}", "no such://"):
+            assert "check the address" in refused("seismic", "a/x.nc", "b/x.nc", "--scheduler", address)
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "sparsense[dask]" in refused("seismic", "a/x.nc", "b/x.nc", "--jobs", 2)
 
