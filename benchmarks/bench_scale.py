@@ -50,12 +50,12 @@ def memory():
 
 
 def workers():
-    heading("A cube of 400 MB on a cluster of one-thread workers, whole command")
+    heading("A cube of 200 MB on a cluster of one-thread workers: the whole command, best of two")
     import dask
     from distributed import LocalCluster
 
     seconds = {}
-    with cube(4e8) as path, dask.config.set(worker_settings(1)):
+    with cube(2e8) as path, dask.config.set(worker_settings(1)):
         for count in (1, 2):
             with LocalCluster(
                 n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
@@ -73,7 +73,7 @@ def workers():
                     os.environ | {"OMP_NUM_THREADS": "1"},
                 )
                 seconds[count] = timed(
-                    lambda c=command, e=env: subprocess.run(c, env=e, check=True, capture_output=True)
+                    lambda c=command, e=env: subprocess.run(c, env=e, check=True, capture_output=True), 2
                 )[1]
             figure(f"{count} worker(s), MB a second", path.stat().st_size / 1e6 / seconds[count])
     figure("two workers over one", seconds[1] / seconds[2], ">=", 1.7)
