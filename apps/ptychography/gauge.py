@@ -53,5 +53,4 @@ def remove_ramp_and_scale(state: State) -> None:
 def hold_scale(state: State, stated: Array) -> None:
     """Undo a magnification of the scan, which would otherwise trade against the probe's defocus."""
     arms = stated - stated.mean(axis=0)
-    corners = state.corners - arms * np.sum((state.corners - stated) * arms) / np.sum(arms**2)
-    state.corners = np.clip(corners, 2, np.subtract(state.plane.shape, state.probe.shape[1:]) - 3)
+    state.move_to(state.corners - arms * np.sum((state.corners - stated) * arms) / np.sum(arms**2))

@@ -67,12 +67,9 @@ def _resumed(setup: Setup, earlier: xr.Dataset) -> tuple[State, list[float]]:
     state = State(
         _plane(setup, earlier.object.values / of_object),
         np.array(earlier.probe.values / of_probe, np.complex64, order="C"),
-        np.clip(
-            setup.corners + earlier.position_correction.values / setup.pixel,
-            2,
-            np.subtract(setup.shape, expected[3]) - 3,
-        ),
+        setup.corners,
     )
+    state.move_to(setup.corners + earlier.position_correction.values / setup.pixel)
     return state, earlier.amplitude_error.values.tolist()
 
 

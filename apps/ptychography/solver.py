@@ -35,6 +35,10 @@ class State:
     probe: Array  # (mode, row, column), complex64
     corners: Array  # (frame, 2): where each window starts on the plane, in pixels
 
+    def move_to(self, corners: Array) -> None:
+        """Place the windows, within the margin that reading between the pixels needs."""
+        self.corners = np.clip(corners, 2, np.subtract(self.plane.shape, self.probe.shape[1:]) - 3)
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -153,6 +157,5 @@ class Solver:
                     state.probe *= self.support
         if steps.position:
             moves = np.clip(steps.position * moves, -MAX_MOVE, MAX_MOVE)
-            room = np.array(state.plane.shape) - self.shape - 3
-            state.corners = np.clip(state.corners + moves - moves.mean(axis=0), 2, room)
+            state.move_to(state.corners + moves - moves.mean(axis=0))
         return error / self.energy[order].sum()
