@@ -15,9 +15,9 @@ import numpy as np
 from common import DATA, figure, heading, peak_megabytes, run, timed
 from segyio import TraceField
 
-from sparsense.apps.parallel import worker_settings
+from sparsense.apps.common.parallel import worker_settings
 from sparsense.datasets import read_section, simulate_seismic, write_segy
-from sparsense.datasets.segy import _put, find_layout
+from sparsense.datasets.formats.segy import _put, find_layout
 
 COMMAND = "from sparsense.apps.cli import app; app({}, standalone_mode=False)"
 

@@ -5,13 +5,13 @@ from sparsense.operators import InputError
 from .audio import open_recording
 from .channels import read_frame, read_pilots
 from .diffraction import read_ptychography
-from .gauge_files import read_gauges
+from .formats.segy import write_segy
 from .geometry import read_geometry
 from .problems import read_problem
+from .rain.files import read_gauges
 from .results import open_result, write_result
 from .scans import read_scan
 from .sections import read_section, read_wavelet
-from .segy import write_segy
 from .simulators.acoustic import make_array, simulate_doa, simulate_talkers
 from .simulators.ptychography import simulate_ptychography
 from .simulators.radio import make_pilots, simulate_mimo, simulate_mmtc

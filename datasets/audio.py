@@ -11,7 +11,7 @@ import xarray as xr
 
 from sparsense.operators.checks import Array, InputError, as_array, as_positive
 
-from .files import PathLike, reading, writing
+from .formats.files import PathLike, reading, writing
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import xarray as xr
 
 from sparsense.operators.checks import InputError, as_array
 
-from .arrays import Variables, open_arrays
-from .files import PathLike
-from .tables import plain_name
+from .formats.arrays import Variables, open_arrays
+from .formats.files import PathLike
+from .formats.tables import plain_name
 
 AXES = {
     "antenna": ("antenna", "antennas", "ant", "rx", "element"),

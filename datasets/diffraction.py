@@ -11,9 +11,9 @@ import xarray as xr
 
 from sparsense.operators.checks import Array, InputError, as_array
 
-from .arrays import array_format
-from .files import PathLike, check_size, reading, writing
-from .units import factor
+from .formats.arrays import array_format
+from .formats.files import PathLike, check_size, reading, writing
+from .formats.units import factor
 
 DETECTOR, SOURCE = "entry_1/instrument_1/detector_1/", "entry_1/instrument_1/source_1/"
 SAMPLE = "entry_1/sample_1/geometry_1/"

@@ -7,10 +7,10 @@ import numpy as np
 from sparsense.operators.checks import Array, InputError, as_array
 from sparsense.operators.plane_wave import as_positions
 
-from .arrays import open_arrays
-from .files import PathLike, reading
-from .tables import Table, plain_name, read_table
-from .units import factor, unit_in
+from .formats.arrays import open_arrays
+from .formats.files import PathLike, reading
+from .formats.tables import Table, plain_name, read_table
+from .formats.units import factor, unit_in
 
 
 def _coordinate_columns(table: Table) -> dict[int, int]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from sparsense.operators.checks import Array, InputError, as_array
 
-from .arrays import Variables, open_arrays
-from .files import PathLike
+from .formats.arrays import Variables, open_arrays
+from .formats.files import PathLike
 
 
 def read_problem(path: PathLike, matrix: str | None = None, data: str | None = None) -> tuple[Any, Array]:

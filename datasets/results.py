@@ -8,7 +8,7 @@ import xarray as xr
 
 from sparsense.operators import InputError
 
-from .files import PathLike, reading, writing
+from .formats.files import PathLike, reading, writing
 
 FORMAT = 1
 

@@ -7,11 +7,11 @@ import xarray as xr
 
 from sparsense.operators.checks import Array, InputError, as_array, as_positive
 
-from .arrays import Variables, is_array_file, open_arrays
-from .files import PathLike, reading
+from .formats.arrays import Variables, is_array_file, open_arrays
+from .formats.files import PathLike, reading
+from .formats.tables import Table, plain_name, read_table
+from .formats.units import factor, unit_in
 from .sections import TIME_NAMES, as_section
-from .tables import Table, plain_name, read_table
-from .units import factor, unit_in
 
 DATA_NAMES = ("time_data", "data", "bscan", "scan", "ascans", "rf")
 VELOCITY_NAMES = ("velocity", "vel_spherical_harmonic_coeffs", "ph_velocity", "sound_speed", "speed", "vel")

@@ -8,11 +8,11 @@ import xarray as xr
 
 from sparsense.operators.checks import InputError, as_array, as_positive
 
-from .arrays import Variables, is_array_file, open_arrays
-from .files import PathLike, reading
-from .segy import outline_segy, read_segy
-from .tables import Table, plain_name, read_table
-from .units import seconds, unit_in
+from .formats.arrays import Variables, is_array_file, open_arrays
+from .formats.files import PathLike, reading
+from .formats.segy import outline_segy, read_segy
+from .formats.tables import Table, plain_name, read_table
+from .formats.units import seconds, unit_in
 
 TIME_NAMES = ("time", "twt", "t", "samples", "sample", "tof")
 DATA_NAMES = ("data", "seismic", "section", "traces", "amplitude")

@@ -141,9 +141,9 @@ def _finished(process: partial[Report], file: Path, paths: Sequence[Path]) -> Su
 def _task(
     process: partial[Report], item: tuple[Path, Sequence[Path], int]
 ) -> tuple[Summary, bool, list[str]]:
-    from sparsense.datasets.files import writing
+    from sparsense.datasets.formats.files import writing
 
-    from ..parallel import Workers
+    from ..common.parallel import Workers
 
     file, paths, _ = item
     with warnings.catch_warnings(record=True) as raised:
@@ -202,7 +202,7 @@ def run(
 
     Every path among the arguments of `process` counts as an input.
     """
-    from ..parallel import Workers
+    from ..common.parallel import Workers
 
     files = list({os.path.realpath(file): file for file in files}.values())
     inputs = list(files)

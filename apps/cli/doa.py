@@ -83,11 +83,12 @@ def _process(
     file: Path,
     job: Job,
 ) -> Report:
-    from sparsense.apps import doa
     from sparsense.datasets import InputError, open_recording, read_geometry
-    from sparsense.datasets.arrays import is_array_file
+    from sparsense.datasets.formats.arrays import is_array_file
     from sparsense.datasets.geometry import read_field
     from sparsense.operators.checks import as_positive
+
+    from .. import doa
 
     content = read_field(file, phasors["variable"]) if is_array_file(file) else {}
     recording = None if content else open_recording(file)
@@ -141,7 +142,7 @@ def simulate(path: Path, seed: int) -> None:
 
     from sparsense.datasets import simulate_doa, simulate_talkers
     from sparsense.datasets.audio import write_recording
-    from sparsense.datasets.tables import write_table
+    from sparsense.datasets.formats.tables import write_table
 
     if path.suffix.lower() not in (".wav", ".flac"):
         return write_scene(simulate_doa(rng=seed), path)

@@ -37,7 +37,7 @@ class Job:
 
     progress: Progress
     outputs: Sequence[Path]
-    workers: Any  # a sparsense.apps.parallel.Workers
+    workers: Any  # a sparsense.apps.common.parallel.Workers
     scratch: Path  # a folder to make, which outlives a killed run with the same input and options
 
 
@@ -67,7 +67,7 @@ def usual_targets(output: Path | None, plot: Path | None, also: Sequence[str] = 
 
 def check_targets(targets: Sequence[Target], inputs: Sequence[Path]) -> list[Path]:
     """The paths to write, once it is certain that they can be."""
-    from sparsense.datasets.files import InputError, check_outputs
+    from sparsense.datasets.formats.files import InputError, check_outputs
 
     paths = [target.path for target in targets if target.path is not None]
     check_outputs(paths, inputs)
@@ -79,7 +79,7 @@ def check_targets(targets: Sequence[Target], inputs: Sequence[Path]) -> list[Pat
 
 def write_all(report: Report, paths: Sequence[Path]) -> None:
     """Write every output under a temporary name, and rename them only when all are whole."""
-    from sparsense.datasets.files import InputError, writing
+    from sparsense.datasets.formats.files import InputError, writing
     from sparsense.datasets.results import write_result
 
     with ExitStack() as stack:
@@ -109,7 +109,7 @@ def make_folder(path: Path) -> None:
 
 def in_units(text: str | None, base: str, flag: str) -> float | None:
     """An option that may carry a unit, in SI."""
-    from sparsense.datasets.units import quantity
+    from sparsense.datasets.formats.units import quantity
 
     return None if text is None else quantity(text, base, flag)
 
@@ -126,7 +126,7 @@ def whole_numbers(text: str | None, flag: str) -> tuple[int, ...] | None:
 
 def write_scene(scene: Any, path: Path) -> None:
     """Write a simulator's dataset as netCDF or .npz."""
-    from sparsense.datasets.arrays import write_npz
+    from sparsense.datasets.formats.arrays import write_npz
     from sparsense.datasets.results import write_result
 
     if path.suffix.lower() in NETCDF:
@@ -137,7 +137,7 @@ def write_scene(scene: Any, path: Path) -> None:
 
 def interval(text: str | None, base: str, flag: str) -> list[float] | None:
     """An option such as ``500-4000`` or ``12us:14us``, in SI."""
-    from sparsense.datasets.units import quantity
+    from sparsense.datasets.formats.units import quantity
 
     if text is None:
         return None

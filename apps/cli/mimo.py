@@ -79,8 +79,9 @@ def _process(
 ) -> Report:
     import numpy as np
 
-    from sparsense.apps import mimo
     from sparsense.datasets import read_pilots
+
+    from .. import mimo
 
     content = read_pilots(file, variable, axes)
     given = content.pilots

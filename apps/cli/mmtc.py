@@ -53,8 +53,9 @@ def mmtc(
 def _process(settings: Mapping[str, Any], file: Path, job: Job) -> Report:
     import numpy as np
 
-    from sparsense.apps import mmtc
     from sparsense.datasets import read_frame
+
+    from .. import mmtc
 
     frame = read_frame(file) | dict(settings)
     truth = frame.pop("true_active", None)

@@ -80,9 +80,10 @@ def ndt(
 def _process(reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, job: Job) -> Report:
     import numpy as np
 
-    from sparsense.apps import ndt
     from sparsense.datasets import InputError, read_scan, read_wavelet
-    from sparsense.datasets.tables import write_table
+    from sparsense.datasets.formats.tables import write_table
+
+    from .. import ndt
 
     scan = read_scan(file, **reading)
     if (rate := 1 / scan.attrs["dt"]) < SLOWEST_RATE:

@@ -68,9 +68,10 @@ def ptycho(
 def _process(probe: Path | None, resume: bool, settings: Mapping[str, Any], file: Path, job: Job) -> Report:
     import numpy as np
 
-    from sparsense.apps import ptychography
     from sparsense.datasets import open_result
-    from sparsense.datasets.arrays import open_arrays
+    from sparsense.datasets.formats.arrays import open_arrays
+
+    from .. import ptychography
 
     given = dict(settings)
     if probe is not None:

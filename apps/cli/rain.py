@@ -79,7 +79,7 @@ def rain(
         Target("--csv", table, (".csv",)),
         Target("--geojson", geojson, GEOJSON),
     ]
-    from sparsense.datasets.gauge_files import is_station_file
+    from sparsense.datasets.rain.files import is_station_file
 
     # Each DWD file is one station, so together they are one network.
     network = (
@@ -94,9 +94,10 @@ def _process(
 ) -> Report:
     import numpy as np
 
-    from sparsense.apps import rain
     from sparsense.datasets import read_gauges
-    from sparsense.datasets.tables import write_table
+    from sparsense.datasets.formats.tables import write_table
+
+    from .. import rain
 
     result = rain.track(read_gauges(network or file, **reading), **settings, progress=job.progress)
     table, missing = rain.track_table(result), np.isnan(result.rain.values)
@@ -126,7 +127,7 @@ def _process(
 def simulate(path: Path, seed: int) -> None:
     """Write gauges under moving storms: netCDF with the truth, or a long table."""
     from sparsense.datasets import simulate_rain
-    from sparsense.datasets.tables import write_table
+    from sparsense.datasets.formats.tables import write_table
 
     scene = simulate_rain(rng=seed)
     if path.suffix.lower() in NETCDF:

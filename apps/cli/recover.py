@@ -83,8 +83,9 @@ def recover(
 def _process(
     matrix: str | None, data: str | None, settings: Mapping[str, Any], file: Path, job: Job
 ) -> Report:
-    from sparsense.apps import linear
     from sparsense.datasets import read_problem
+
+    from .. import linear
 
     A, y = read_problem(file, matrix, data)
     result = linear.solve(A, y, **settings)
@@ -104,7 +105,7 @@ def simulate(path: Path, seed: int) -> None:
     """Write a Gaussian matrix, noisy measurements, and the sparse truth."""
     import numpy as np
 
-    from sparsense.datasets.arrays import write_npz
+    from sparsense.datasets.formats.arrays import write_npz
 
     rng = np.random.default_rng(seed)
     A, x = rng.standard_normal((150, 600)), np.zeros(600)

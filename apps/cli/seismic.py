@@ -102,12 +102,13 @@ def _process(
     file: Path,
     job: Job,
 ) -> Report:
-    from sparsense.apps import deconvolution
-    from sparsense.apps.deconvolution.pieces import is_large
     from sparsense.datasets import read_section, read_wavelet, write_segy
-    from sparsense.datasets.arrays import is_array_file
+    from sparsense.datasets.formats.arrays import is_array_file
+    from sparsense.datasets.formats.tables import write_table
     from sparsense.datasets.sections import outline_section
-    from sparsense.datasets.tables import write_table
+
+    from .. import deconvolution
+    from ..deconvolution.pieces import is_large
 
     outline = None if is_array_file(file) else outline_section(file, dt)
     streamed = outline is not None and is_large(*outline.shape)
@@ -141,9 +142,10 @@ def _process(
 
 
 def _stream(file: Path, outline: Any, settings: Mapping[str, Any], job: Job) -> Report:
-    from sparsense.apps import deconvolution
-    from sparsense.apps.deconvolution.survey import Survey
-    from sparsense.datasets.tables import write_table
+    from sparsense.datasets.formats.tables import write_table
+
+    from .. import deconvolution
+    from ..deconvolution.survey import Survey
 
     survey = Survey(file, outline, job.scratch, **settings)
     make_folder(job.scratch)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ..exports import lazy_plot
+from ..common.exports import lazy_plot
 from .events import event_table
 from .section import deconvolve
 

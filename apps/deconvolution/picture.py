@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from sparsense.operators.checks import Array
 
-from ..plotting import clip_level, new_figure, show_section
+from ..common.plotting import clip_level, new_figure, show_section
 
 # More events than this hide the reflectivity under them.
 DRAWN_EVENTS = 40

@@ -17,7 +17,7 @@ from sparsense.operators.checks import Array, InputError, answer_type, as_array,
 from sparsense.recovery import Result, ssr, within_shift
 from sparsense.recovery.structural.solve import ALPHA, METHODS
 
-from ..parallel import compute_all, is_lazy
+from ..common.parallel import compute_all, is_lazy
 from .events import label_events
 from .noise import Levels, estimate_levels, live_samples
 from .pieces import Fields, cut, join, sample_runs

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sparsense.datasets.files import writing
+from sparsense.datasets.formats.files import writing
+from sparsense.datasets.formats.segy import read_traces, write_segy_pieces
 from sparsense.datasets.results import write_result
-from sparsense.datasets.segy import read_traces, write_segy_pieces
 from sparsense.operators.checks import Array, InputError
 
-from ..parallel import Workers
+from ..common.parallel import Workers
 from .events import describe_events, spike_table
 from .pieces import Fields, Piece, cut, join
 from .section import PER_TRACE, Plan, as_result, line_numbers, make_plan, solve_traces

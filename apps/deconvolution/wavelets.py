@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import fft, ndimage
 
 from sparsense.datasets import ricker
-from sparsense.datasets.units import seconds
+from sparsense.datasets.formats.units import seconds
 from sparsense.operators.checks import Array, InputError, as_array, as_finite, as_positive
 
 # A statistical wavelet reaches this many mean periods to either side. A longer one would take

@@ -10,7 +10,7 @@ from sparsense.operators.plane_wave import as_positions
 from sparsense.recovery.offgrid import solve
 from sparsense.recovery.runtime import one_blas_thread
 
-from ..stacks import stackable
+from ..common.stacks import stackable
 from . import gridded
 from .fitting import Waves, find_sources
 from .report import as_result, live_sensors, sky_map

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..plotting import edges, new_figure
+from ..common.plotting import edges, new_figure
 
 RANGE_DB = 20
 

@@ -12,7 +12,7 @@ from sparsense.operators.checks import Array, InputError, as_count, as_indices, 
 from sparsense.operators.plane_wave import as_positions
 from sparsense.recovery.runtime import one_blas_thread
 
-from ..stacks import stackable
+from ..common.stacks import stackable
 from .report import as_result, live_sensors, sky_map
 from .sky import Sky
 from .stretch import BINS, BLOCK, MIN_BINS, Analysis, locate_span

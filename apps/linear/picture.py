@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..plotting import as_text, new_figure
+from ..common.plotting import as_text, new_figure
 
 
 def _plot_signal(result: xr.Dataset, title: str) -> Figure:

@@ -15,7 +15,7 @@ from sparsense.operators.checks import Array, InputError, as_count, as_positive,
 from sparsense.recovery import Model, recover
 from sparsense.recovery.models.base import as_model
 
-from ..parallel import compute_all, has_client, is_lazy
+from ..common.parallel import compute_all, has_client, is_lazy
 
 
 def gaussian(rows: int, size: int, rng: np.random.Generator) -> Array:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ..exports import lazy_plot
+from ..common.exports import lazy_plot
 from .channel import estimate_channel, estimate_user_channels
 
 if TYPE_CHECKING:

@@ -22,7 +22,7 @@ from sparsense.operators.checks import (
 )
 from sparsense.recovery.runtime import in_threads, one_blas_thread
 
-from ..stacks import stackable
+from ..common.stacks import stackable
 from .estimators import Estimate, estimate_off_grid, estimate_on_grid
 from .pattern import Pattern
 

@@ -13,7 +13,7 @@ from sparsense.operators.checks import Array, InputError, as_array, as_choice, a
 from sparsense.recovery import Hierarchical, Joint, Sparse, activity, recover
 from sparsense.recovery.runtime import one_blas_thread, spans
 
-from ..stacks import stackable
+from ..common.stacks import stackable
 
 METHODS = ("auto", "message-passing", "covariance", "hihtp", "htp")
 # A sample covariance is worth fitting from this many antennas.

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..plotting import new_figure
+from ..common.plotting import new_figure
 from .detection import roc
 
 

@@ -13,8 +13,8 @@ from sparsense.datasets.sections import as_section
 from sparsense.operators.base import energy
 from sparsense.operators.checks import Array, InputError, as_choice, as_finite, as_positive
 
+from ..common.stacks import stackable
 from ..deconvolution.wavelets import centred
-from ..stacks import stackable
 from .conditioning import Conditioned, condition, ring_down, to_analytic
 from .echoes import find_echoes
 from .indications import Walls, along_scan, find_walls, spike_table, to_depth

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ..common.plotting import clip_level, decibels, edges, new_figure, show_section
 from ..deconvolution.wavelets import analytic
-from ..plotting import clip_level, decibels, edges, new_figure, show_section
 
 COLOURS = {
     "indication": "C3",

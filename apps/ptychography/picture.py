@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from sparsense.operators.checks import Array
 
-from ..plotting import edges, new_figure
+from ..common.plotting import edges, new_figure
 from .gauge import well_lit
 
 SHOWN_MODES = 3

@@ -13,7 +13,7 @@ from sparsense.datasets.results import stamp
 from sparsense.operators.checks import Array, InputError, as_choice, as_count
 from sparsense.recovery.runtime import one_blas_thread, thread_pool
 
-from ..stacks import stackable
+from ..common.stacks import stackable
 from .gauge import hold_scale, illumination, orthogonalise, remove_ramp_and_scale, well_lit
 from .guess import PUPIL_MARGIN, as_probe, first_state, guess_probe, pupil_radius, with_modes
 from .prior import PRIORS, Prior

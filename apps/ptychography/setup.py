@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import fft
 
 from sparsense.datasets.diffraction import mark_invalid
-from sparsense.datasets.files import check_size
+from sparsense.datasets.formats.files import check_size
 from sparsense.operators import FarField, NearField
 from sparsense.operators.checks import (
     Array,

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from sparsense.datasets.gauges import EARTH_RADIUS, to_points
+from sparsense.datasets.rain.gauges import EARTH_RADIUS, to_points
 from sparsense.operators.checks import Array
 
 # Neighbours of a station: enough to bridge a few missing ones.

@@ -6,7 +6,7 @@ from matplotlib import colormaps
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from ..plotting import new_figure
+from ..common.plotting import new_figure
 from .tables import path_of
 
 DRAWN = 10

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sparsense.datasets.gauges import as_gauges, cut_period, to_degrees
+from sparsense.datasets.rain.gauges import as_gauges, cut_period, to_degrees
 from sparsense.datasets.results import stamp
 from sparsense.operators.checks import Array, InputError, as_positive
 
-from ..stacks import stackable
+from ..common.stacks import stackable
 from .areas import fit_velocity, follow_areas, tidy_areas
 from .network import Network
 from .showers import find_rain

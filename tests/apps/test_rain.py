@@ -8,7 +8,7 @@ import xarray as xr
 
 from sparsense.apps.rain import plot, track, track_geojson, track_table
 from sparsense.datasets import InputError, open_result, read_gauges, simulate_rain
-from sparsense.datasets.dates import parse_times
+from sparsense.datasets.formats.dates import parse_times
 
 
 def rand_index(a, b):

@@ -16,7 +16,7 @@ from sparsense import datasets
 from sparsense.apps.cli.demo import SCENES
 from sparsense.datasets import InputError
 from sparsense.datasets.diffraction import write_ptychography
-from sparsense.datasets.tables import read_table
+from sparsense.datasets.formats.tables import read_table
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 numbers = st.floats(-(2.0**40), 2.0**40, width=32, allow_subnormal=False)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from sparsense.datasets import InputError
-from sparsense.datasets.tables import parse_table, write_table
+from sparsense.datasets.formats.tables import parse_table, write_table
 
 CLEAN = "x,y\n0.5,-1.25\n1234.5,0\n-0.125,3\n"
 EXPECTED = [[0.5, -1.25], [1234.5, 0], [-0.125, 3]]

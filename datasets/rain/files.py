@@ -11,11 +11,11 @@ import xarray as xr
 
 from sparsense.operators.checks import InputError
 
-from .arrays import array_format, open_netcdf
-from .dates import parse_times
-from .files import PathLike, check_size, reading
+from ..formats.arrays import array_format, open_netcdf
+from ..formats.dates import parse_times
+from ..formats.files import PathLike, check_size, reading
+from ..formats.tables import MAX_TABLE_BYTES, Table, parse_table, read_table
 from .gauges import LAT_NAMES, LON_NAMES, RAIN_NAMES, as_gauges, choose_rain, on_even_steps
-from .tables import MAX_TABLE_BYTES, Table, parse_table, read_table
 
 STATION_NAMES = (
     "station",

@@ -12,9 +12,9 @@ import xarray as xr
 from sparsense.operators.checks import Array, InputError, InputWarning, as_array
 from sparsense.operators.plane_wave import angles, unit_vectors
 
-from .dates import as_time
-from .files import check_size
-from .tables import plain_name
+from ..formats.dates import as_time
+from ..formats.files import check_size
+from ..formats.tables import plain_name
 
 EARTH_RADIUS = 6_371_000.0
 RAIN_NAMES = (

@@ -1,0 +1,1 @@
+"""What all applications share: verdicts, summaries, stacks, Dask and plotting."""

@@ -1,0 +1,1 @@
+"""What all readers stand on: files, tables, arrays, units and dates."""

@@ -1,0 +1,1 @@
+"""Rain gauges: their one form in memory, and the files that hold them."""
