@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sparsense.operators.checks import InputError, as_array, as_positive
+from sparsense.operators.checks import Array, InputError, as_array, as_positive
+from sparsense.operators.convolution import MAX_TAPS
 
 from .formats.arrays import Variables, is_array_file, open_arrays
 from .formats.files import PathLike, reading
@@ -149,3 +150,25 @@ def _tabulated_wavelet(table: Table) -> xr.DataArray:
     if values.size > 2 and (np.diff(values.ravel()) > 0).all():
         raise InputError("holds one rising column, which looks like times; add the amplitudes")
     return xr.DataArray(values.ravel(), dims="lag")
+
+
+def centred_wavelet(wavelet: Any, dt: float) -> Array:
+    """A caller's wavelet with time zero at its middle tap, resampled if it has a time axis."""
+    values = as_array(wavelet, "wavelet", ndim=1)
+    if not values.any():
+        raise InputError("wavelet is zero everywhere; pass the source pulse, or None to estimate it")
+    if not (isinstance(wavelet, xr.DataArray) and wavelet.dims[0] in wavelet.coords and len(values) > 1):
+        return values if len(values) % 2 else np.append(values, 0)
+    lag = seconds(wavelet[wavelet.dims[0]])
+    step = (lag[-1] - lag[0]) / (len(lag) - 1)
+    if step <= 0 or np.abs(np.diff(lag) - step).max() > 0.05 * step:
+        raise InputError("the wavelet's times are not evenly spaced and rising; give one time per tap")
+    half = int(np.ceil(np.abs(lag).max() / dt - 1e-6))
+    if step > 16 * dt or 2 * half >= MAX_TAPS:
+        raise InputError(
+            f"the wavelet runs from {lag[0]:g} to {lag[-1]:g} s in steps of {step:g} s, but the data's "
+            f"interval is {dt:g} s; give its times in seconds around 0, or name their unit"
+        )
+    coarser = max(step, dt)
+    taps = np.sinc((np.arange(-half, half + 1)[:, None] * dt - lag) / coarser) @ values * (step / coarser)
+    return np.where(np.abs(taps) > 1e-12 * np.abs(taps).max(), taps, 0)

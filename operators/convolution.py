@@ -6,6 +6,9 @@ from numpy.typing import ArrayLike
 from .base import Band, Operator
 from .checks import Array, InputError, answer_type, as_array, as_count
 
+# A wavelet is refused beyond this many taps, where the kernels would take hours.
+MAX_TAPS = 4001
+
 
 class Convolution(Operator):
     """Convolution of a signal with a wavelet, cut to the length of the signal.

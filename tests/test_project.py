@@ -7,6 +7,7 @@ import re
 import runpy
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,9 @@ def imports(path):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             base = package[: len(package) + 1 - node.level] if node.level else []
-            yield from ([*base, *(node.module or "").split("."), alias.name] for alias in node.names)
+            yield from (
+                [*base, *filter(None, (node.module or "").split(".")), alias.name] for alias in node.names
+            )
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
@@ -42,6 +45,25 @@ def test_layers_import_only_downwards(layer):
     assert {name[1] for name in used if name[0] == "sparsense"} - {layer} == MAY_IMPORT[layer]
     if layer != "apps":
         assert "matplotlib" not in {name[0] for name in used}
+
+
+def test_no_application_imports_another():
+    shared = {"common", "cli"}
+    applications = {path.parts[1] for path in SOURCES if path.parts[0] == "apps" and len(path.parts) > 2}
+    used = {
+        (path.parts[1], name[2])
+        for path in SOURCES
+        if path.parts[0] == "apps" and path.parts[1] != "cli"
+        for name in imports(path)
+        if name[:2] == ["sparsense", "apps"] and name[2] != path.parts[1]
+    }
+    assert used == {(name, "common") for name in applications - shared}
+
+
+def test_every_package_is_installed_and_no_module_lies_loose_in_apps():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert set(listed) == {".".join(["sparsense", *path.parts[:-1]]) for path in SOURCES}
+    assert [path.name for path in (ROOT / "apps").glob("*.py")] == ["__init__.py"]
 
 
 def test_help_imports_nothing_heavy():

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import betainccinv
 
 from sparsense.operators.checks import Array, InputError
-from sparsense.recovery.offgrid import RESOLUTION, Exponentials, Solution, information, refine, solve
+from sparsense.recovery.offgrid.exponentials import Exponentials
+from sparsense.recovery.offgrid.fitting import RESOLUTION, Solution, information, refine, solve
 
 from .sky import OVERSHOOT, Sky
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from sparsense.operators.checks import Array, InputError, as_array, as_choice, as_count, as_positive
 from sparsense.operators.plane_wave import as_positions
-from sparsense.recovery.offgrid import solve
+from sparsense.recovery.offgrid.fitting import solve
 from sparsense.recovery.runtime import one_blas_thread
 
 from ..common.stacks import stackable

@@ -10,7 +10,7 @@ from scipy import fft
 
 from sparsense.datasets.audio import Recording
 from sparsense.operators.checks import Array
-from sparsense.recovery.offgrid import Solution
+from sparsense.recovery.offgrid.fitting import Solution
 
 from .fitting import Waves, chance_share, find_sources
 from .narrowband import as_source_count, beam_power

@@ -8,7 +8,8 @@ from scipy import ndimage
 from sparsense.operators import Dense, Fourier, Kronecker, Operator, Selection, hstack
 from sparsense.operators.checks import Array
 from sparsense.recovery import Hierarchical, recover
-from sparsense.recovery.offgrid import Solution, pursue, significant
+from sparsense.recovery.offgrid.fitting import Solution
+from sparsense.recovery.offgrid.pursuit import pursue, significant
 
 from .families import Delays, Paths
 from .pattern import OVERSAMPLING, Pattern, powers

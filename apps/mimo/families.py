@@ -9,7 +9,9 @@ from scipy import fft, ndimage
 from scipy.special import gammaincinv
 
 from sparsense.operators.checks import Array
-from sparsense.recovery.offgrid import RESOLUTION, Exponentials, Solution, significant
+from sparsense.recovery.offgrid.exponentials import Exponentials
+from sparsense.recovery.offgrid.fitting import RESOLUTION, Solution
+from sparsense.recovery.offgrid.pursuit import significant
 
 from .pattern import OVERSAMPLING, Pattern, powers
 

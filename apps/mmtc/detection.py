@@ -10,7 +10,10 @@ from sparsense.datasets.simulators.radio import delay_matrix
 from sparsense.operators import KhatriRao
 from sparsense.operators.base import Scaled, energy
 from sparsense.operators.checks import Array, InputError, as_array, as_choice, as_count, as_positive
-from sparsense.recovery import Hierarchical, Joint, Sparse, activity, recover
+from sparsense.recovery import Hierarchical, Joint, Sparse, recover
+from sparsense.recovery.bayes import activity
+from sparsense.recovery.bayes.covariance import fit_covariance
+from sparsense.recovery.bayes.vamp import vamp
 from sparsense.recovery.runtime import one_blas_thread, spans
 
 from ..common.stacks import stackable
@@ -84,10 +87,10 @@ def _gather_evidence(
             outer = sum(part @ part.conj().T for part in parts) * (
                 (raw.right * by_tap**2) @ raw.right.conj().T
             )
-        found, used = activity.pass_messages(A, data, users, outer, active), "message-passing"
+        found, used = vamp(A, data, users, outer, active), "message-passing"
         crowded = not found.converged or np.count_nonzero(found.energy > 2 * data.shape[1]) > rows / 2
     if method == "covariance" or (many and (taps == 1 or crowded)):
-        found, used = activity.fit_covariance(A.toarray(), data, users), "covariance"
+        found, used = fit_covariance(A.toarray(), data, users), "covariance"
     return found._replace(x=basis @ (found.x * scale.reshape(users, -1, 1))), used
 
 

@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from sparsense.operators import Convolution
 from sparsense.operators.checks import Array
+from sparsense.recovery.echoes.events import label_events
+from sparsense.recovery.echoes.noise import MIN_TRACES, estimate_levels
+from sparsense.recovery.echoes.spikes import Geometry, find_spikes, least_amplitude
 
-from ..deconvolution.events import label_events
-from ..deconvolution.noise import MIN_TRACES, estimate_levels
-from ..deconvolution.section import Geometry, find_spikes, least_amplitude
 from .conditioning import Conditioned
 
 # Echoes half a pulse apart correlate by up to 0.7, and must not exclude each other.

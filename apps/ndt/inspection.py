@@ -9,12 +9,11 @@ import xarray as xr
 from scipy import ndimage
 
 from sparsense.datasets.results import stamp
-from sparsense.datasets.sections import as_section
+from sparsense.datasets.sections import as_section, centred_wavelet
 from sparsense.operators.base import energy
 from sparsense.operators.checks import Array, InputError, as_choice, as_finite, as_positive
 
 from ..common.stacks import stackable
-from ..deconvolution.wavelets import centred
 from .conditioning import Conditioned, condition, ring_down, to_analytic
 from .echoes import find_echoes
 from .indications import Walls, along_scan, find_walls, spike_table, to_depth
@@ -28,7 +27,7 @@ def _choose_pulse(
     pulse: Any, gate: Any, ready: Conditioned, time: Array, dead: int, dt: float
 ) -> tuple[Array, str]:
     if pulse is not None and not isinstance(pulse, str):
-        taps = np.pad(centred(pulse, dt).real, round(4 * ready.period * ready.step))
+        taps = np.pad(centred_wavelet(pulse, dt).real, round(4 * ready.period * ready.step))
         return trimmed(to_analytic(taps, ready.period * ready.step, ready.step), ready.period), "given"
     name = as_choice(pulse or "echo", "pulse", ("echo", "gaussian"))
     window = np.arange(len(time)) >= dead

@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from sparsense.recovery.echoes.wavelets import analytic
+
 from ..common.plotting import clip_level, decibels, edges, new_figure, show_section
-from ..deconvolution.wavelets import analytic
 
 COLOURS = {
     "indication": "C3",

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from .gauge import well_lit
+from sparsense.recovery.phase.ptychography.gauge import well_lit
 
 
 def object_error(result: xr.Dataset, reference: xr.DataArray, region: xr.Dataset | None = None) -> float:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 from sparsense.operators.checks import Array, InputError, as_array, as_finite, as_positive
+from sparsense.recovery.phase.ptychography.solver import Solver, State, Steps
 
 from .setup import Setup
-from .solver import Solver, State, Steps
 
 # Widths of a far-field probe that are tried, as shares of the window, each converging and diverging.
 WIDTHS = (0.15, 0.3, 0.5)

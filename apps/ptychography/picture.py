@@ -9,9 +9,9 @@ from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 
 from sparsense.operators.checks import Array
+from sparsense.recovery.phase.ptychography.gauge import well_lit
 
 from ..common.plotting import edges, new_figure
-from .gauge import well_lit
 
 SHOWN_MODES = 3
 

@@ -11,14 +11,20 @@ from scipy import fft
 from sparsense.datasets.diffraction import read_ptychography
 from sparsense.datasets.results import stamp
 from sparsense.operators.checks import Array, InputError, as_choice, as_count
+from sparsense.recovery.phase.ptychography.gauge import (
+    hold_scale,
+    illumination,
+    orthogonalise,
+    remove_ramp_and_scale,
+    well_lit,
+)
+from sparsense.recovery.phase.ptychography.prior import PRIORS, Prior
+from sparsense.recovery.phase.ptychography.solver import Solver, State, Steps
 from sparsense.recovery.runtime import one_blas_thread, thread_pool
 
 from ..common.stacks import stackable
-from .gauge import hold_scale, illumination, orthogonalise, remove_ramp_and_scale, well_lit
 from .guess import PUPIL_MARGIN, as_probe, first_state, guess_probe, pupil_radius, with_modes
-from .prior import PRIORS, Prior
 from .setup import Setup, prepare
-from .solver import Solver, State, Steps
 
 SWEEPS = {"far-field": 20, "near-field": 60, "fourier": 20}
 # Frames in a batch. A sweep needs many updates, and an update needs frames enough to fill the threads.

@@ -21,8 +21,7 @@ from sparsense.operators.checks import (
     as_finite,
     as_positive,
 )
-
-from .solver import MAX_DRIFT
+from sparsense.recovery.phase.ptychography.solver import MAX_DRIFT
 
 GEOMETRIES = ("far-field", "near-field", "fourier")
 WHERE = {

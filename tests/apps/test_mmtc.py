@@ -4,7 +4,7 @@ import pytest
 from sparsense.apps.mmtc import detect_activity, plot
 from sparsense.datasets import InputError, make_pilots, open_result, simulate_mmtc
 from sparsense.datasets.simulators.noise import complex_normal
-from sparsense.recovery import activity
+from sparsense.recovery.bayes import activity
 
 
 def detect(frame, **options):

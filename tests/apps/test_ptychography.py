@@ -86,7 +86,7 @@ def test_the_orientation_flag_turns_the_frames(tmp_path):
 
 
 def test_ctrl_c_keeps_the_estimate_and_resume_finishes_it(cli, monkeypatch):
-    from sparsense.apps.ptychography.solver import Solver
+    from sparsense.recovery.phase.ptychography.solver import Solver
 
     write_ptychography(small(), "scan.cxi")
     sweep, moved = Solver.sweep, []

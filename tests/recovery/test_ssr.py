@@ -6,7 +6,7 @@ from scipy.sparse.linalg import aslinearoperator
 from sparsense.datasets import ricker, simulate_structures
 from sparsense.operators import Convolution
 from sparsense.recovery import InputError, alpha_for_shift, ssr, within_shift
-from sparsense.recovery.linking import link
+from sparsense.recovery.echoes.linking import link
 from sparsense.recovery.structural.gradient import Penalty
 from sparsense.recovery.structural.similarity import as_similarity, atom_correlations, chains
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from sparsense.operators.checks import Array
-from sparsense.recovery.runtime import in_threads
+
+from ..runtime import in_threads
 
 # Levels are measured in tiles of this many traces and, at least, samples.
 TILE_TRACES = 32

@@ -7,7 +7,8 @@ the adjoint. Those kernels see complex arrays as pairs of floats, since their we
 import numpy as np
 
 from sparsense.operators.checks import Array
-from sparsense.recovery.runtime import inline, leaf
+
+from ...runtime import inline, leaf
 
 F = np.float32
 # Pixels with fewer photons follow the Poisson likelihood, whose step is damped by a share of one photon.

@@ -4,7 +4,8 @@ import numpy as np
 
 from sparsense.operators import WaveletSynthesis
 from sparsense.operators.checks import Array
-from sparsense.recovery import Block, Model, Sparse, WaveletTree
+
+from ...models import Block, Model, Sparse, WaveletTree
 
 PRIORS = ("none", "sparse", "block", "tree")
 WAVELET, LEVELS = "haar", 4

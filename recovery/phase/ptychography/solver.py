@@ -13,8 +13,8 @@ import numpy as np
 
 from sparsense.operators import FarField
 from sparsense.operators.checks import Array
-from sparsense.recovery.runtime import spans, thread_count
 
+from ...runtime import spans, thread_count
 from . import kernels
 
 # Pixels of exit waves that one thread holds at a time, so that they stay in its cache.

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsense.operators.checks import Array
 
-from .runtime import kernel
+from ..runtime import kernel
 
 # A track's velocity and value are averaged over about this many detections.
 MEMORY = 6

@@ -1,0 +1,1 @@
+"""Bayesian estimators: message passing, its denoisers, and the fit of a covariance."""

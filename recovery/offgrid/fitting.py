@@ -1,0 +1,121 @@
+"""Least squares on atoms with continuous parameters, by variable projection (Golub and Pereyra).
+
+Amplitudes are eliminated, so Gauss-Newton steps move the parameters alone.
+Only inner products enter, and a family with structure can supply those cheaply.
+Data may have a leading axis of problems that share the parameters, such as frequencies.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sparsense.operators.checks import Array
+
+# Misfits are differences of energies, and mean nothing below this share of the data's.
+RESOLUTION = 1e-13
+# Keeps coinciding atoms solvable, relative to their energy.
+JITTER = 1e-12
+
+
+class Family(Protocol):
+    """Data of shape (rows, snapshots), and atoms that depend smoothly on `dimensions` parameters."""
+
+    energy: float  # of the data
+    rows: int
+    snapshots: int
+    dimensions: int
+
+    def moments(self, parameters: Array) -> tuple[Array, Array]:
+        """``A^H A`` and ``A^H data`` for the atoms A."""
+
+    def slopes(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """``D^H A``, ``D^H D`` and ``D^H data``, where D holds the derivatives by each parameter in turn."""
+
+    def move(self, parameters: Array, step: Array) -> Array:
+        """The parameters after `step` (atoms, dimensions), whose unit is half a resolution cell."""
+
+
+class Solution(NamedTuple):
+    parameters: Array  # (atoms, ...)
+    ridge: Array  # noise variance over the prior variance of each amplitude; 0 for least squares
+    inverse: Array  # of the atoms' Gram matrix with the ridge
+    amplitudes: Array  # (atoms, snapshots)
+    cost: float  # the misfit with the ridge's penalty
+
+    @property
+    def misfit(self) -> float:
+        """The energy of the residual."""
+        return max(0.0, self.cost - float(np.sum(self.ridge[:, None] * np.abs(self.amplitudes) ** 2)))
+
+    def evidence(self) -> tuple[Array, Array]:
+        """For each atom: the energy that it alone explains, and the part of its own that is left to it."""
+        variance = np.linalg.diagonal(self.inverse).real
+        own = np.maximum(1 / variance - self.ridge, JITTER / variance)
+        return np.sum(np.abs(self.amplitudes) ** 2, axis=-1) / variance**2 / own, own
+
+    def freedom(self, family: Family) -> float:
+        """Complex degrees of freedom that the fit has used."""
+        kept = np.sum(1 - self.ridge * np.linalg.diagonal(self.inverse).real)
+        return float(kept * (family.snapshots + family.dimensions / 2))
+
+    def noise(self, family: Family) -> float:
+        """The variance of the noise, if the residual is nothing else."""
+        size = family.rows * family.snapshots
+        return max(self.misfit, RESOLUTION * family.energy) / max(size - self.freedom(family), 0.5)
+
+
+def solve(family: Family, parameters: Array, ridge: Array | None = None) -> Solution:
+    """The amplitudes for fixed `parameters`."""
+    ridge = np.zeros(len(parameters)) if ridge is None else ridge
+    gram, correlation = family.moments(parameters)
+    gram = gram + np.diag(ridge)
+    inverse = np.linalg.inv(gram + JITTER * gram * np.eye(len(ridge)))
+    amplitudes = inverse @ correlation
+    amplitudes += inverse @ (correlation - gram @ amplitudes)
+    cost = family.energy - float(np.vdot(correlation, amplitudes).real)
+    return Solution(parameters, ridge, inverse, amplitudes, cost)
+
+
+def information(family: Family, solution: Solution) -> tuple[Array, Array]:
+    """The Gauss-Newton matrix and the descent direction, parameter by parameter.
+
+    The Cramer-Rao bound is the inverse of the matrix times half the noise variance.
+    """
+    cross, second, correlation = family.slopes(solution.parameters)
+    x, blocks = solution.amplitudes, (family.dimensions, len(solution.parameters))
+    projected = second - cross @ solution.inverse @ cross.conj().mT
+    weight = (x.conj() @ x.mT).reshape(-1, 1, blocks[1], 1, blocks[1])
+    matrix = (projected.reshape(-1, *blocks, *blocks) * weight).real.sum(axis=0)
+    pull = x.conj()[..., None, :, :] * (correlation - cross @ x).reshape(*x.shape[:-2], *blocks, -1)
+    return matrix.reshape(cross.shape[-2], -1), pull.real.sum(axis=-1).reshape(-1, cross.shape[-2]).sum(
+        axis=0
+    )
+
+
+def refine(
+    family: Family, solution: Solution, steps: int, tolerance: float = 0.0, stiffness: float = 0.0
+) -> Solution:
+    """Levenberg-Marquardt steps on all parameters, until one gains less than `tolerance` in energy.
+
+    `stiffness`, an energy, holds back the atoms that explain little more than it.
+    """
+    damping, slack = 1e-6, 1e-2 * RESOLUTION * family.energy
+    for _ in range(steps if len(solution.parameters) else 0):
+        matrix, pull = information(family, solution)
+        scale = matrix.diagonal() + JITTER * matrix.diagonal().max() + 1e-300
+        for _ in range(6):
+            step = np.linalg.solve(matrix + np.diag(damping * scale + stiffness), pull)
+            step = step.reshape(family.dimensions, -1).T
+            length = np.linalg.norm(step, axis=1, keepdims=True)
+            trial = solve(
+                family, family.move(solution.parameters, step / np.maximum(length, 1)), solution.ridge
+            )
+            if trial.cost <= solution.cost + slack:
+                break
+            damping = max(30 * damping, 0.03)
+        else:
+            break
+        gain, solution, damping = solution.cost - trial.cost, trial, damping / 10
+        if length.max() < 1e-10 or (tolerance > slack and gain < tolerance):
+            break
+    return solution

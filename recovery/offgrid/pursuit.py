@@ -1,0 +1,87 @@
+"""Off-grid matching pursuit, which finds the number of atoms by a test with a stated error rate."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from sparsense.operators.checks import Array
+
+from .fitting import Family, Solution, refine, solve
+
+# The pursuit ends with a round that lowers the noise estimate by less than this share.
+MAX_ROUNDS, PROGRESS = 60, 0.08
+# A new atom's first ridge, as a share of its energy: it keeps one that lands beside another tame.
+NEWCOMER = 1e-3
+# In noise variances; see `refine`.
+STIFFNESS = 2.0
+# Further steps are cheap up to this many atoms, and worth it below this share of residual energy.
+FEW, CLEAN = 12, 1e-3
+
+
+class Searchable(Family, Protocol):
+    def candidates(self, solution: Solution, noise: float) -> Array:
+        """Parameters of new atoms that stand out in the residual, best first."""
+
+
+def significant(snapshots: int, chance: float) -> float:
+    """The energy, in noise variances, that one atom takes from pure noise with probability `chance`."""
+    return float(gammainccinv(snapshots, chance))
+
+
+def prune(solution: Solution, least: float) -> Solution:
+    """Drop, weakest first, atoms that explain less than the energy `least`."""
+    while len(solution.parameters):
+        weakest = int(np.argmin(explained := solution.evidence()[0]))
+        if explained[weakest] >= least:
+            break
+        parameters, ridge, inverse, x, cost = solution
+        rest = np.delete(np.arange(len(ridge)), weakest)
+        share = inverse[rest, weakest, None] / inverse[weakest, weakest]
+        cost += float(np.sum(np.abs(x[weakest]) ** 2) / inverse[weakest, weakest].real)
+        inverse = inverse[rest].take(rest, axis=1) - share * inverse[weakest, rest]
+        solution = Solution(parameters[rest], ridge[rest], inverse, x[rest] - share * x[weakest], cost)
+    return solution
+
+
+def likeliest_ridge(solution: Solution, noise: float) -> Array:
+    """The priors under which the data are likeliest (sparse Bayesian learning). They shrink weak atoms."""
+    explained, own = solution.evidence()
+    chance = noise * solution.amplitudes.shape[1]
+    return own * chance / np.maximum(explained - chance, 1e-3 * chance)
+
+
+def pursue(family: Searchable, keep: float, most: int, ceiling: float = np.inf) -> Solution:
+    """Add atoms a few at a time, moving and shrinking all of them, until little is left to add.
+
+    Parameters
+    ----------
+    keep : float
+        An atom stays while it explains this many noise variances.
+    most : int
+        The limit on atoms.
+    ceiling : float
+        What the noise variance is known not to exceed.
+    """
+    solution = solve(family, np.zeros((0, family.dimensions)))
+
+    def thorough() -> bool:
+        return len(solution.parameters) <= FEW or solution.misfit < CLEAN * family.energy
+
+    for _ in range(MAX_ROUNDS):
+        noise, before = min(solution.noise(family), ceiling), solution.noise(family)
+        new = family.candidates(solution, noise)[: most - len(solution.parameters)]
+        if len(new) == 0:
+            break
+        ridge = np.append(likeliest_ridge(solution, noise), np.full(len(new), NEWCOMER * family.rows))
+        solution = solve(family, np.concatenate([solution.parameters, new]), ridge)
+        solution = refine(family, solution, 3 if thorough() else 1, noise, STIFFNESS * noise)
+        solution = prune(solution, keep * min(solution.noise(family), ceiling))
+        if (1 - PROGRESS) * before < solution.noise(family) <= ceiling:
+            break
+    for _ in range(3 if thorough() else 1):
+        noise = min(solution.noise(family), ceiling)
+        solution = solve(family, solution.parameters, likeliest_ridge(solution, noise))
+        if thorough():
+            solution = prune(refine(family, solution, 10, 0.1 * noise, STIFFNESS * noise), keep * noise)
+    return solution

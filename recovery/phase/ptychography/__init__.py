@@ -1,0 +1,1 @@
+"""The ptychography solver, on amplitudes and pixel positions."""
