@@ -48,7 +48,7 @@ def doa(
         str | None, typer.Option(metavar="0,1,2", help="The channels to use, counted from 0.")
     ] = None,
     window: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Also find directions in each such stretch.")
+        str | None, typer.Option(metavar="TIME", help="Also find directions in each such segment.")
     ] = None,
     frequency: Annotated[str | None, typer.Option(help="For phasors whose file has no wavenumber.")] = None,
     method: Annotated[

@@ -10,7 +10,7 @@ from sparsense.operators.checks import Array, InputError
 from sparsense.recovery.offgrid.exponentials import Exponentials
 from sparsense.recovery.offgrid.fitting import RESOLUTION, Solution, information, refine, solve
 
-from .sky import OVERSHOOT, Sky
+from .directions import OVERSHOOT, DirectionSpace
 
 # The chance that noise alone adds a source.
 FALSE_SOURCE = 0.003
@@ -23,30 +23,35 @@ SMALL_ARRAY, STARTS, RIVAL = 32, 4, 0.6
 MAX_GRID_ENTRIES = 1 << 27
 
 
-class Waves(Exponentials):
+class PlaneWaveDictionary(Exponentials):
     """Plane waves in `data` (frequency, sensor, column). The columns may be a factor of more `snapshots`."""
 
     def __init__(
-        self, sky: Sky, wavenumbers: Array, data: Array, snapshots: float, energy: float | None = None
+        self,
+        space: DirectionSpace,
+        wavenumbers: Array,
+        data: Array,
+        snapshots: float,
+        energy: float | None = None,
     ) -> None:
-        super().__init__(wavenumbers[:, None, None] * sky.local, data, sky.cell(wavenumbers.max()))
-        self.sky, self.dimensions, self.looks = sky, sky.dimensions, snapshots * len(data)
+        super().__init__(wavenumbers[:, None, None] * space.local, data, space.cell(wavenumbers.max()))
+        self.space, self.dimensions, self.looks = space, space.dimensions, snapshots * len(data)
         self.energy = energy or self.energy
         self.step = min(0.2, 0.6 * self.cell)
         # Past the horizon lies the opposite one's alias, if the sensors are half a wavelength apart.
-        self.reach = 1.0 if sky.rank == 1 else OVERSHOOT
-        if sky.grid_size(self.step) * len(data) * self.rows > MAX_GRID_ENTRIES:
+        self.reach = 1.0 if space.rank == 1 else OVERSHOOT
+        if space.grid_size(self.step) * len(data) * self.rows > MAX_GRID_ENTRIES:
             raise InputError(
-                f"the array is {wavenumbers.max() * sky.radius / np.pi:.0f} wavelengths wide, too "
+                f"the array is {wavenumbers.max() * space.radius / np.pi:.0f} wavelengths wide, too "
                 "many directions to "
                 "search; check that positions are in metres, or lower the frequency"
             )
 
     def turns(self, parameters: Array) -> Array:
-        return self.cell * np.einsum("fmr,kdr->fmdk", self.positions, self.sky.tangents(parameters))
+        return self.cell * np.einsum("fmr,kdr->fmdk", self.positions, self.space.tangents(parameters))
 
     def move(self, parameters: Array, step: Array) -> Array:
-        return self.sky.move(parameters, self.cell * step, self.reach)
+        return self.space.move(parameters, self.cell * step, self.reach)
 
     def beams(self, points: Array) -> Array:
         """Conjugate responses (frequency, point, sensor) in single precision."""
@@ -58,7 +63,7 @@ class Waves(Exponentials):
 
     @cached_property
     def search(self) -> tuple[Array, Array]:
-        points = self.sky.grid(self.step)
+        points = self.space.grid(self.step)
         return points, self.beams(points)
 
     def candidates(self, solution: Solution, most: int = 1) -> Array:
@@ -77,7 +82,7 @@ class Waves(Exponentials):
             chosen.append(np.argmax(gain))
         return points[chosen]
 
-    def spare(self, count: int) -> float:
+    def residual_dof(self, count: int) -> float:
         """Complex degrees of freedom left in the residual of `count` sources."""
         return (self.rows - count) * self.looks - count * self.dimensions / 2
 
@@ -88,7 +93,7 @@ class Waves(Exponentials):
         """Move all sources until a step gains under `gain` noise variances."""
         solution = solve(self, points)
         for _ in range(steps // 5):  # the noise estimate falls as the fit improves
-            before, noise = solution.misfit, solution.misfit / max(self.spare(len(points)), 1)
+            before, noise = solution.misfit, solution.misfit / max(self.residual_dof(len(points)), 1)
             solution = refine(self, solution, 5, gain * noise)
             if before - solution.misfit <= max(5 * gain * noise, RESOLUTION * self.energy):
                 break
@@ -109,24 +114,26 @@ class Waves(Exponentials):
         )
 
 
-Needed = Callable[[Waves, int], float]
+Needed = Callable[[PlaneWaveDictionary, int], float]
 
 
-def chance_share(waves: Waves, count: int) -> float:
+def chance_share(waves: PlaneWaveDictionary, count: int) -> float:
     """The share of the residual that source number `count` would explain if there were only noise."""
     directions = 2 * len(waves.search[0])
-    return float(betainccinv(waves.looks, waves.spare(count), FALSE_SOURCE / directions))
+    return float(betainccinv(waves.looks, waves.residual_dof(count), FALSE_SOURCE / directions))
 
 
-def _without_weakest(waves: Waves, solution: Solution) -> Solution:
+def _without_weakest(waves: PlaneWaveDictionary, solution: Solution) -> Solution:
     weakest = np.argmin(solution.evidence()[0].sum(axis=0))
     return waves.polish(np.delete(solution.parameters, weakest, axis=0), 40, 0.1)
 
 
-def _grow(waves: Waves, first: Array, count: int | None, needed: Needed) -> tuple[float, Solution]:
+def _grow(
+    waves: PlaneWaveDictionary, first: Array, count: int | None, needed: Needed
+) -> tuple[float, Solution]:
     """The best fit that starts from the source `first`, with its penalised log misfit."""
-    most = max(k for k in range(waves.rows) if k == 0 or waves.spare(k) >= 0.5)
-    fits = [solve(waves, np.zeros((0, waves.sky.rank)))]
+    most = max(k for k in range(waves.rows) if k == 0 or waves.residual_dof(k) >= 0.5)
+    fits = [solve(waves, np.zeros((0, waves.space.rank)))]
     prices = [0.0]
 
     def best() -> int:
@@ -156,9 +163,9 @@ def _grow(waves: Waves, first: Array, count: int | None, needed: Needed) -> tupl
     return np.log(waves.misfit(fits[size])) + sum(prices[: size + 1]), fits[size]
 
 
-def find_sources(waves: Waves, count: int | None, needed: Needed = chance_share) -> Solution:
+def find_sources(waves: PlaneWaveDictionary, count: int | None, needed: Needed = chance_share) -> Solution:
     """The best fit with `count` sources, or with as many as explain the share `needed` of what is left."""
-    nothing = solve(waves, np.zeros((0, waves.sky.rank)))
+    nothing = solve(waves, np.zeros((0, waves.space.rank)))
     firsts = waves.candidates(nothing, STARTS if waves.rows <= SMALL_ARRAY else 1)
     return refine(
         waves, min((_grow(waves, first, count, needed) for first in firsts), key=lambda fit: fit[0])[1], 2

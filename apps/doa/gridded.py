@@ -10,7 +10,7 @@ from sparsense.operators.checks import Array, InputError
 from sparsense.operators.plane_wave import angle_grid
 from sparsense.recovery import Joint, Levels, recover
 
-from .fitting import Waves
+from .fitting import PlaneWaveDictionary
 
 # Sets are where the least-squares image exceeds this many times its mean (section 4.3).
 MASK = 7.5
@@ -25,29 +25,29 @@ IHT_STEPS = 30
 RIDGE = 1e-3
 
 
-def _start_grid(waves: Waves, least: int) -> tuple[Array, float]:
+def _start_grid(waves: PlaneWaveDictionary, least: int) -> tuple[Array, float]:
     """The paper's grid of angles, or a finer one for a larger array, and its step in radians."""
     rows = max(least, int(np.ceil(np.pi / (2 * waves.cell))))
-    return angle_grid(2 * rows, rows) if waves.sky.rank == 3 else waves.sky.grid(
+    return angle_grid(2 * rows, rows) if waves.space.rank == 3 else waves.space.grid(
         np.pi / rows / 2
     ), np.pi / rows
 
 
-def _iht(waves: Waves, points: Array, model: Levels, start: Array | None = None) -> Array:
+def _iht(waves: PlaneWaveDictionary, points: Array, model: Levels, start: Array | None = None) -> Array:
     A = waves.atoms(points)[0]
     return recover(A, waves.data[0], Joint(model), "iht", x0=start, max_iterations=IHT_STEPS).x
 
 
-def structured_iht(waves: Waves, count: int | None) -> Array:
+def structured_iht(waves: PlaneWaveDictionary, count: int | None) -> Array:
     """Section 4.3: regions of a least-squares image are the sets, and share out the sources by weight."""
     points, step = _start_grid(waves, 20)
-    area = np.hypot(*points.T[:2]) if waves.sky.rank == 3 else np.ones(len(points))
+    area = np.hypot(*points.T[:2]) if waves.space.rank == 3 else np.ones(len(points))
     image = np.linalg.norm(_least_squares_image(waves, points, 1e-2, area), axis=1)
     # A small array's image is smooth, and may nowhere reach the paper's threshold.
     bright = np.flatnonzero(image > min(MASK * image.mean(), 0.4 * image.max()))
     tree = KDTree(points[bright])
     regions, label = connected_components(
-        tree.sparse_distance_matrix(tree, 1.2 * step * (1 if waves.sky.rank == 3 else 0.6))
+        tree.sparse_distance_matrix(tree, 1.2 * step * (1 if waves.space.rank == 3 else 0.6))
     )
     weight, room = np.bincount(label, (image * area)[bright]), np.bincount(label)
     shares = np.ones(regions, int) if count is None else np.zeros(regions, int)
@@ -61,19 +61,21 @@ def structured_iht(waves: Waves, count: int | None) -> Array:
     return points[x.any(axis=1)]
 
 
-def _least_squares_image(waves: Waves, points: Array, ridge: float, area: Array | float = 1.0) -> Array:
+def _least_squares_image(
+    waves: PlaneWaveDictionary, points: Array, ridge: float, area: Array | float = 1.0
+) -> Array:
     """The density of least norm on cells of `area`. `ridge` is relative to the mean eigenvalue of A A^H."""
     A = waves.atoms(points)[0]
     outer = (A * area) @ A.conj().T + ridge * len(points) * np.eye(len(A))
     return A.conj().T @ np.linalg.solve(outer, waves.data[0])
 
 
-def _refine(waves: Waves, points: Array, step: float, floor: int | None) -> Array:
+def _refine(waves: PlaneWaveDictionary, points: Array, step: float, floor: int | None) -> Array:
     """Algorithm 2: each source picks a point of the stencil around it. With `floor`, Algorithm 3."""
     stencil = np.array(list(product((0, -1, 1), repeat=waves.dimensions)), float)
     for _ in range(ROUNDS):
         step /= REFINEMENT
-        trial = waves.sky.move(
+        trial = waves.space.move(
             np.repeat(points, len(stencil), axis=0), step * np.tile(stencil, (len(points), 1)), 1.0
         )
         sets = np.arange(len(trial)).reshape(len(points), -1)
@@ -96,11 +98,11 @@ def _merge(points: Array, step: float, floor: int) -> Array:
     return points[keep]
 
 
-def grid_refinement(waves: Waves, count: int | None) -> Array:
+def grid_refinement(waves: PlaneWaveDictionary, count: int | None) -> Array:
     """Algorithm 2, from the sources that `structured_iht` finds."""
     return _refine(waves, structured_iht(waves, count), _start_grid(waves, 20)[1], None)
 
 
-def pruning(waves: Waves, count: int | None) -> Array:
+def pruning(waves: PlaneWaveDictionary, count: int | None) -> Array:
     """Algorithm 3: every point of a coarse grid starts as a source."""
     return _refine(waves, *_start_grid(waves, 10), count or 1)[:count]

@@ -12,9 +12,9 @@ from sparsense.recovery.runtime import one_blas_thread
 
 from ..common.stacks import stackable
 from . import gridded
-from .fitting import Waves, find_sources
+from .directions import DirectionSpace
+from .fitting import PlaneWaveDictionary, find_sources
 from .report import as_result, live_sensors, sky_map
-from .sky import Sky
 
 PAPER = {
     "structured-iht": gridded.structured_iht,
@@ -32,7 +32,7 @@ def as_source_count(sources: Any, sensors: int) -> int | None:
     return None if sources is None else int(sources)
 
 
-def beam_power(waves: Waves, points: Array) -> Array:
+def beam_power(waves: PlaneWaveDictionary, points: Array) -> Array:
     """The delay-and-sum power towards each of `points`."""
     data = waves.data.astype(np.complex64)
     parts = np.array_split(points, 1 + len(points) * waves.data[..., 0].size // 2**21)
@@ -89,19 +89,21 @@ def locate(
     # In a few snapshots, waves can all but cancel at a sensor that works.
     live = live_sensors(level if data.shape[1] >= 8 else (level > 0) * 1.0, "field", np.arange(len(data)))
     data, places = data[live], places[live]
-    count, sky = as_source_count(sources, len(data)), Sky(places, k)
+    count, space = as_source_count(sources, len(data)), DirectionSpace(places, k)
     with one_blas_thread():
         factor = np.asarray(np.linalg.qr(data.conj().T, "r")).conj().T if data.shape[1] > len(data) else data
-        waves = Waves(sky, np.array([k]), factor[None], data.shape[1])
+        waves = PlaneWaveDictionary(space, np.array([k]), factor[None], data.shape[1])
         found = find_sources(waves, count) if method == "auto" else solve(waves, PAPER[method](waves, count))
-        atoms = np.exp(1j * k * places @ sky.directions(found.parameters).T)
+        atoms = np.exp(1j * k * places @ space.directions(found.parameters).T)
         amplitude = np.linalg.lstsq(atoms, data)[0]
         left = np.linalg.norm(waves.residual(found)) ** 2
-        noise = float(left / max(waves.spare(len(amplitude)), 0.5))
+        noise = float(left / max(waves.residual_dof(len(amplitude)), 0.5))
         amplitude = (
             (amplitude * scale).astype(np.result_type(given, np.complex64)).reshape(-1, *given.shape[1:])
         )
         about = {"method": method, "wavenumber": k, "relative_residual": float(np.sqrt(left / waves.energy))}
-        result = as_result(sky, found.parameters, waves.covariance(found, noise), amplitude, places, **about)
+        result = as_result(
+            space, found.parameters, waves.covariance(found, noise), amplitude, places, **about
+        )
         result["noise_variance"] = ((), noise * scale**2, {"units": "1"})
-        return result.assign(sky_map=sky_map(sky, lambda points: beam_power(waves, points)))
+        return result.assign(sky_map=sky_map(space, lambda points: beam_power(waves, points)))

@@ -11,7 +11,7 @@ from sparsense.datasets.results import stamp
 from sparsense.operators.checks import Array, InputError, InputWarning
 from sparsense.operators.plane_wave import unit_vectors
 
-from .sky import Sky
+from .directions import DirectionSpace
 
 # A sensor whose rms is under this share of the median one's is dead.
 DEAD = 3e-3
@@ -34,10 +34,10 @@ def live_sensors(level: Array, name: str, numbers: Array) -> Array:
     return live
 
 
-def sky_map(sky: Sky, power: Callable[[Array], Array]) -> xr.DataArray:
-    """`power` of the points of `sky`, on a grid of angles and scaled to a peak of 1."""
+def sky_map(space: DirectionSpace, power: Callable[[Array], Array]) -> xr.DataArray:
+    """`power` of the points of `space`, on a grid of angles and scaled to a peak of 1."""
     azimuth, elevation = np.arange(0.0, 360, MAP_STEP), np.arange(-90.0, 91, MAP_STEP)
-    points = unit_vectors(azimuth, elevation[:, None]).reshape(-1, 3) @ sky.basis.T
+    points = unit_vectors(azimuth, elevation[:, None]).reshape(-1, 3) @ space.basis.T
     values = power(points).reshape(len(elevation), -1)
     coords = {
         name: (name, a, {"units": "degree"})
@@ -49,14 +49,14 @@ def sky_map(sky: Sky, power: Callable[[Array], Array]) -> xr.DataArray:
 
 
 def as_result(
-    sky: Sky, points: Array, covariance: Array, amplitude: Array, positions: Array, **about: Any
+    space: DirectionSpace, points: Array, covariance: Array, amplitude: Array, positions: Array, **about: Any
 ) -> xr.Dataset:
     """Sources, strongest first. `amplitude` is (source[, snapshot])."""
     order = np.argsort(-np.sum(np.abs(amplitude) ** 2, axis=tuple(range(1, amplitude.ndim))), kind="stable")
-    found = sky.describe(points[order], covariance[order])
+    found = space.describe(points[order], covariance[order])
     variables: dict[str, Any] = {
         name: ("source", values, {"units": "degree"}) for name, values in found.items()
     }
     variables["amplitude"] = (("source", "snapshot")[: amplitude.ndim], amplitude[order], {"units": "1"})
     variables["position"] = (("sensor", "xyz"), positions, {"units": "m"})
-    return stamp(xr.Dataset(variables), "doa", ambiguity=sky.rule, **about)
+    return stamp(xr.Dataset(variables), "doa", ambiguity=space.rule, **about)

@@ -13,12 +13,12 @@ from sparsense.operators.plane_wave import as_positions
 from sparsense.recovery.runtime import one_blas_thread
 
 from ..common.stacks import stackable
+from .directions import DirectionSpace
+from .histogram import DoaHistogram
 from .report import as_result, live_sensors, sky_map
-from .sky import Sky
-from .stretch import BINS, BLOCK, MIN_BINS, Analysis, locate_span
-from .votes import Ballot
+from .segment import BINS, BLOCK, MIN_BINS, Analysis, locate_segment
 
-# From this many sensors on, the array separates sources by itself, and bins do not vote.
+# From this many sensors on, the array separates sources by itself, and needs no DOA histogram.
 MANY_SENSORS = 12
 # Their grating lobes differ from frequency to frequency, so the band may run past aliasing for resolution.
 PAST_ALIASING = 4 / 3
@@ -91,7 +91,7 @@ def locate_recording(
     channels : sequence of int, optional
         Those to use, counted from 0.
     window : float, optional
-        Also find directions in each stretch of this many seconds.
+        Also find directions in each segment of this many seconds.
     progress : callable, optional
         Called with the share of the work that is done.
 
@@ -125,13 +125,13 @@ def locate_recording(
     levels = _channel_levels(sound, used)
     live = live_sensors(levels, sound.name, used)
     count = None if sources is None else as_count(sources, "sources")
-    spacing = Sky(places, 0.0).spacing()
+    spacing = DirectionSpace(places, 0.0).spacing()
     low, high = _choose_band(
         band, spacing, speed, sound.rate, 1 if live.sum() < MANY_SENSORS else PAST_ALIASING
     )
-    sky = Sky(places[live], 2 * np.pi * high / speed)
+    space = DirectionSpace(places[live], 2 * np.pi * high / speed)
     wanted = max(
-        BINS * sound.rate / high, 4 * sound.rate / (high - low), 16 * sky.radius * sound.rate / speed
+        BINS * sound.rate / high, 4 * sound.rate / (high - low), 16 * space.radius * sound.rate / speed
     )
     length = (
         sound.frames
@@ -143,20 +143,22 @@ def locate_recording(
     bins = np.flatnonzero((frequency >= max(low, 1e-9)) & (frequency <= high))
     if len(bins) == 0 or frame < 16:
         raise InputError(
-            f"{length} samples are too few for the band {low:g} to {high:g} Hz; pass a longer stretch"
+            f"{length} samples are too few for the band {low:g} to {high:g} Hz; pass a longer segment"
         )
     wavenumbers = 2 * np.pi * frequency[bins] / speed
     safe = int(np.sum(wavenumbers * spacing <= 1.02 * np.pi))
     analysis = Analysis(sound, used[live], frame, bins, wavenumbers, safe, float(levels.max()))
-    ballot = Ballot(sky, wavenumbers[:safe]) if live.sum() < MANY_SENSORS and safe >= MIN_BINS else None
+    histogram = (
+        DoaHistogram(space, wavenumbers[:safe]) if live.sum() < MANY_SENSORS and safe >= MIN_BINS else None
+    )
     passes = 1 if window is None else 2
 
     def reporter(before: int) -> Callable[[int], None]:
         return lambda done: progress((before + done / sound.frames) / passes) if progress else None
 
     with one_blas_thread():
-        points, errors, amplitude, method, power = locate_span(
-            analysis, sky, ballot, (0, sound.frames), count, reporter(0)
+        points, errors, amplitude, method, power = locate_segment(
+            analysis, space, histogram, (0, sound.frames), count, reporter(0)
         )
         about = {
             "band": [low, high],
@@ -165,7 +167,7 @@ def locate_recording(
             "channels": used[live].tolist(),
         }
         result = as_result(
-            sky,
+            space,
             points,
             errors,
             amplitude,
@@ -174,13 +176,15 @@ def locate_recording(
             duration=sound.frames / sound.rate,
             **about,
         )
-        result["sky_map"] = sky_map(sky, power)
+        result["sky_map"] = sky_map(space, power)
         if window is None:
             return result
         starts = range(0, sound.frames - max(frame, length // 2) + 1, length)
         spans = [(start, min(start + length, sound.frames)) for start in starts]
         parts = [
-            as_result(sky, *locate_span(analysis, sky, ballot, span, count, reporter(1))[:3], places)
+            as_result(
+                space, *locate_segment(analysis, space, histogram, span, count, reporter(1))[:3], places
+            )
             for span in spans
         ]
     most = max(part.sizes["source"] for part in parts)

@@ -11,7 +11,7 @@ from sparsense.recovery import Hierarchical, recover
 from sparsense.recovery.offgrid.fitting import Solution
 from sparsense.recovery.offgrid.pursuit import pursue, significant
 
-from .families import Delays, Paths
+from .dictionaries import Delays, Paths
 from .pattern import OVERSAMPLING, Pattern, powers
 
 # A path stays while it explains this many noise variances.
@@ -36,30 +36,32 @@ class Estimate(NamedTuple):
 def _by_delays(
     pattern: Pattern, values: Array, window: Array, filler: Array
 ) -> tuple[Estimate, float, float]:
-    """Shared delays, and a Wiener estimate at each antenna. Also returns the misfit and the freedom used."""
-    family = Delays(pattern, np.where(pattern.mask, values, filler), window)
-    keep = significant(family.snapshots, np.exp(-KEEP))
-    found = pursue(family, keep, min(MAX_ATOMS, max(1, int(0.7 * family.rows))), family.noise_ceiling())
+    """Shared delays, and a Wiener estimate at each antenna. Also returns the misfit and its dof."""
+    dictionary = Delays(pattern, np.where(pattern.mask, values, filler), window)
+    keep = significant(dictionary.snapshots, np.exp(-KEEP))
+    found = pursue(
+        dictionary, keep, min(MAX_ATOMS, max(1, int(0.7 * dictionary.rows))), dictionary.noise_ceiling()
+    )
     atoms, gains = (
-        family.atoms(found.parameters),
+        dictionary.atoms(found.parameters),
         np.zeros((len(found.ridge), len(pattern.observed)), complex),
     )
-    misfit, freedom = 0.0, len(found.ridge) / 2
+    misfit, dof = 0.0, len(found.ridge) / 2
     for antennas, tones in pattern.rectangles:
         gram, seen = atoms[tones].conj().T @ atoms[tones], values[np.ix_(antennas, tones)].T
         inverse = np.linalg.inv(gram + np.diag(found.ridge + 1e-12 * len(tones)))
         gains[:, pattern.antennas[antennas]] = fitted = inverse @ (atoms[tones].conj().T @ seen)
         misfit += float(np.sum(np.abs(seen - atoms[tones] @ fitted) ** 2))
-        freedom += len(antennas) * float(np.sum(inverse * gram.T).real)
+        dof += len(antennas) * float(np.sum(inverse * gram.T).real)
     parameters = np.c_[found.parameters, np.full((len(gains), len(pattern.array_shape)), np.nan)]
     sizes = (
         gains[:, 0] if gains.shape[1] == 1 else np.linalg.norm(gains, axis=1) / np.sqrt(len(pattern.antennas))
     )
-    noise = misfit / max(pattern.mask.sum() - freedom, 0.5)
+    noise = misfit / max(pattern.mask.sum() - dof, 0.5)
     if len(pattern.antennas) < gains.shape[1] and len(gains):
         gains = _across_the_array(pattern, gains, (noise + 1e-10) * found.inverse.diagonal().real)
     channel = (powers(-found.parameters[:, 0], pattern.offsets) @ gains).T
-    return Estimate(channel, noise, parameters, sizes, False), misfit, freedom
+    return Estimate(channel, noise, parameters, sizes, False), misfit, dof
 
 
 def _across_the_array(pattern: Pattern, gains: Array, noise: Array) -> Array:
@@ -81,19 +83,24 @@ def _across_the_array(pattern: Pattern, gains: Array, noise: Array) -> Array:
     for _ in range(SPECTRUM_ITERATIONS):
         covariance = (seen * prior[:, None]) @ seen.conj().T + noise[:, None, None] * np.eye(len(seen))
         solved = np.linalg.inv(covariance) @ seen
-        pull = np.sum(solved.conj() * given, axis=1)
-        mean, reach = prior * pull, np.sum(seen.conj() * solved, axis=1).real
-        prior = smooth(prior * smooth(prior * np.abs(pull) ** 2) / np.maximum(smooth(prior * reach), 1e-300))
+        gradient = np.sum(solved.conj() * given, axis=1)
+        mean, precision = prior * gradient, np.sum(seen.conj() * solved, axis=1).real
+        prior = smooth(
+            prior * smooth(prior * np.abs(gradient) ** 2) / np.maximum(smooth(prior * precision), 1e-300)
+        )
     filled = mean @ steering.T
     filled[:, pattern.antennas] = given[..., 0]
     return filled
 
 
-def _beyond_doubt(family: Paths, found: Solution, cells: int) -> bool:
+def _paths_suffice(dictionary: Paths, found: Solution, cells: int) -> bool:
     """Whether the paths leave no delay unexplained, and cost less than free gains at their `cells` would."""
-    delays = Delays(family.pattern, family.residual(found), family.window)
-    left = delays.power(delays.data).max() / np.mean(family.pattern.mask) / found.noise(family)
-    return bool(left < 1.5 * delays.least() and SELECTION * found.freedom(family) < cells * delays.snapshots)
+    delays = Delays(dictionary.pattern, dictionary.residual(found), dictionary.window)
+    left = delays.power(delays.data).max() / np.mean(dictionary.pattern.mask) / found.noise(dictionary)
+    return bool(
+        left < 1.5 * delays.least()
+        and SELECTION * found.degrees_of_freedom(dictionary) < cells * delays.snapshots
+    )
 
 
 def estimate_off_grid(pattern: Pattern, values: Array, earliest: float | None) -> Estimate:
@@ -101,25 +108,25 @@ def estimate_off_grid(pattern: Pattern, values: Array, earliest: float | None) -
     window = pattern.delay_window(values, earliest)
     if len(pattern.antennas) == 1:
         return _by_delays(pattern, values, window, values)[0]
-    family = Paths(pattern, values, window)
-    found = pursue(family, KEEP, min(MAX_ATOMS, max(1, family.rows // 4)))
-    noise = found.noise(family)
-    paths = Estimate(family.channel(found, noise), noise, found.parameters, found.amplitudes[:, 0], True)
+    dictionary = Paths(pattern, values, window)
+    found = pursue(dictionary, KEEP, min(MAX_ATOMS, max(1, dictionary.rows // 4)))
+    noise = found.noise(dictionary)
+    paths = Estimate(dictionary.channel(found, noise), noise, found.parameters, found.amplitudes[:, 0], True)
     # Many paths at one delay fit the antennas that have pilots in ways that do not carry over to the others.
-    cells = np.unique(np.rint(found.parameters[:, 0] / (2 * family.cell[0])), return_counts=True)[1]
-    doubtful = len(pattern.antennas) < len(pattern.observed) and cells.max(initial=0) > max(
+    cells = np.unique(np.rint(found.parameters[:, 0] / (2 * dictionary.cell[0])), return_counts=True)[1]
+    overfitted = len(pattern.antennas) < len(pattern.observed) and cells.max(initial=0) > max(
         1, SPARSE * len(pattern.antennas)
     )
-    if not doubtful and _beyond_doubt(family, found, len(cells)):
+    if not overfitted and _paths_suffice(dictionary, found, len(cells)):
         return paths
-    shared, misfit, freedom = _by_delays(
+    shared, misfit, dof = _by_delays(
         pattern, values, window, paths.channel[np.ix_(pattern.antennas, pattern.tones)]
     )
     noise = min(noise, shared.noise)
     # Mallows' estimates of the squared error at the pilots.
-    by_paths = found.misfit + noise * (2 * SELECTION * found.freedom(family) - family.rows)
-    by_delays = misfit + noise * (2 * freedom - family.rows)
-    return paths if by_paths <= by_delays and not doubtful else shared
+    by_paths = found.misfit + noise * (2 * SELECTION * found.degrees_of_freedom(dictionary) - dictionary.rows)
+    by_delays = misfit + noise * (2 * dof - dictionary.rows)
+    return paths if by_paths <= by_delays and not overfitted else shared
 
 
 def estimate_on_grid(

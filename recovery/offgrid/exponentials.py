@@ -8,7 +8,7 @@ from .fitting import Solution
 
 
 class Exponentials:
-    """The family of atoms ``exp(1j * positions @ parameters)``, for positions (rows, dimensions)."""
+    """The dictionary of atoms ``exp(1j * positions @ parameters)``, for positions (rows, dimensions)."""
 
     def __init__(self, positions: Array, data: Array, cell: float) -> None:
         self.positions, self.data, self.cell = positions, data, cell

@@ -1,7 +1,7 @@
 """Least squares on atoms with continuous parameters, by variable projection (Golub and Pereyra).
 
 Amplitudes are eliminated, so Gauss-Newton steps move the parameters alone.
-Only inner products enter, and a family with structure can supply those cheaply.
+Only inner products enter, and a dictionary with structure can supply those cheaply.
 Data may have a leading axis of problems that share the parameters, such as frequencies.
 """
 
@@ -17,7 +17,7 @@ RESOLUTION = 1e-13
 JITTER = 1e-12
 
 
-class Family(Protocol):
+class Dictionary(Protocol):
     """Data of shape (rows, snapshots), and atoms that depend smoothly on `dimensions` parameters."""
 
     energy: float  # of the data
@@ -53,62 +53,64 @@ class Solution(NamedTuple):
         own = np.maximum(1 / variance - self.ridge, JITTER / variance)
         return np.sum(np.abs(self.amplitudes) ** 2, axis=-1) / variance**2 / own, own
 
-    def freedom(self, family: Family) -> float:
+    def degrees_of_freedom(self, dictionary: Dictionary) -> float:
         """Complex degrees of freedom that the fit has used."""
         kept = np.sum(1 - self.ridge * np.linalg.diagonal(self.inverse).real)
-        return float(kept * (family.snapshots + family.dimensions / 2))
+        return float(kept * (dictionary.snapshots + dictionary.dimensions / 2))
 
-    def noise(self, family: Family) -> float:
+    def noise(self, dictionary: Dictionary) -> float:
         """The variance of the noise, if the residual is nothing else."""
-        size = family.rows * family.snapshots
-        return max(self.misfit, RESOLUTION * family.energy) / max(size - self.freedom(family), 0.5)
+        size = dictionary.rows * dictionary.snapshots
+        return max(self.misfit, RESOLUTION * dictionary.energy) / max(
+            size - self.degrees_of_freedom(dictionary), 0.5
+        )
 
 
-def solve(family: Family, parameters: Array, ridge: Array | None = None) -> Solution:
+def solve(dictionary: Dictionary, parameters: Array, ridge: Array | None = None) -> Solution:
     """The amplitudes for fixed `parameters`."""
     ridge = np.zeros(len(parameters)) if ridge is None else ridge
-    gram, correlation = family.moments(parameters)
+    gram, correlation = dictionary.moments(parameters)
     gram = gram + np.diag(ridge)
     inverse = np.linalg.inv(gram + JITTER * gram * np.eye(len(ridge)))
     amplitudes = inverse @ correlation
     amplitudes += inverse @ (correlation - gram @ amplitudes)
-    cost = family.energy - float(np.vdot(correlation, amplitudes).real)
+    cost = dictionary.energy - float(np.vdot(correlation, amplitudes).real)
     return Solution(parameters, ridge, inverse, amplitudes, cost)
 
 
-def information(family: Family, solution: Solution) -> tuple[Array, Array]:
+def information(dictionary: Dictionary, solution: Solution) -> tuple[Array, Array]:
     """The Gauss-Newton matrix and the descent direction, parameter by parameter.
 
     The Cramer-Rao bound is the inverse of the matrix times half the noise variance.
     """
-    cross, second, correlation = family.slopes(solution.parameters)
-    x, blocks = solution.amplitudes, (family.dimensions, len(solution.parameters))
+    cross, second, correlation = dictionary.slopes(solution.parameters)
+    x, blocks = solution.amplitudes, (dictionary.dimensions, len(solution.parameters))
     projected = second - cross @ solution.inverse @ cross.conj().mT
     weight = (x.conj() @ x.mT).reshape(-1, 1, blocks[1], 1, blocks[1])
     matrix = (projected.reshape(-1, *blocks, *blocks) * weight).real.sum(axis=0)
-    pull = x.conj()[..., None, :, :] * (correlation - cross @ x).reshape(*x.shape[:-2], *blocks, -1)
-    return matrix.reshape(cross.shape[-2], -1), pull.real.sum(axis=-1).reshape(-1, cross.shape[-2]).sum(
+    gradient = x.conj()[..., None, :, :] * (correlation - cross @ x).reshape(*x.shape[:-2], *blocks, -1)
+    return matrix.reshape(cross.shape[-2], -1), gradient.real.sum(axis=-1).reshape(-1, cross.shape[-2]).sum(
         axis=0
     )
 
 
 def refine(
-    family: Family, solution: Solution, steps: int, tolerance: float = 0.0, stiffness: float = 0.0
+    dictionary: Dictionary, solution: Solution, steps: int, tolerance: float = 0.0, stiffness: float = 0.0
 ) -> Solution:
     """Levenberg-Marquardt steps on all parameters, until one gains less than `tolerance` in energy.
 
     `stiffness`, an energy, holds back the atoms that explain little more than it.
     """
-    damping, slack = 1e-6, 1e-2 * RESOLUTION * family.energy
+    damping, slack = 1e-6, 1e-2 * RESOLUTION * dictionary.energy
     for _ in range(steps if len(solution.parameters) else 0):
-        matrix, pull = information(family, solution)
+        matrix, gradient = information(dictionary, solution)
         scale = matrix.diagonal() + JITTER * matrix.diagonal().max() + 1e-300
         for _ in range(6):
-            step = np.linalg.solve(matrix + np.diag(damping * scale + stiffness), pull)
-            step = step.reshape(family.dimensions, -1).T
+            step = np.linalg.solve(matrix + np.diag(damping * scale + stiffness), gradient)
+            step = step.reshape(dictionary.dimensions, -1).T
             length = np.linalg.norm(step, axis=1, keepdims=True)
             trial = solve(
-                family, family.move(solution.parameters, step / np.maximum(length, 1)), solution.ridge
+                dictionary, dictionary.move(solution.parameters, step / np.maximum(length, 1)), solution.ridge
             )
             if trial.cost <= solution.cost + slack:
                 break

@@ -7,7 +7,7 @@ from scipy.special import gammainccinv
 
 from sparsense.operators.checks import Array
 
-from .fitting import Family, Solution, refine, solve
+from .fitting import Dictionary, Solution, refine, solve
 
 # The pursuit ends with a round that lowers the noise estimate by less than this share.
 MAX_ROUNDS, PROGRESS = 60, 0.08
@@ -19,7 +19,7 @@ STIFFNESS = 2.0
 FEW, CLEAN = 12, 1e-3
 
 
-class Searchable(Family, Protocol):
+class Searchable(Dictionary, Protocol):
     def candidates(self, solution: Solution, noise: float) -> Array:
         """Parameters of new atoms that stand out in the residual, best first."""
 
@@ -51,7 +51,7 @@ def likeliest_ridge(solution: Solution, noise: float) -> Array:
     return own * chance / np.maximum(explained - chance, 1e-3 * chance)
 
 
-def pursue(family: Searchable, keep: float, most: int, ceiling: float = np.inf) -> Solution:
+def pursue(dictionary: Searchable, keep: float, most: int, ceiling: float = np.inf) -> Solution:
     """Add atoms a few at a time, moving and shrinking all of them, until little is left to add.
 
     Parameters
@@ -63,25 +63,25 @@ def pursue(family: Searchable, keep: float, most: int, ceiling: float = np.inf) 
     ceiling : float
         What the noise variance is known not to exceed.
     """
-    solution = solve(family, np.zeros((0, family.dimensions)))
+    solution = solve(dictionary, np.zeros((0, dictionary.dimensions)))
 
     def thorough() -> bool:
-        return len(solution.parameters) <= FEW or solution.misfit < CLEAN * family.energy
+        return len(solution.parameters) <= FEW or solution.misfit < CLEAN * dictionary.energy
 
     for _ in range(MAX_ROUNDS):
-        noise, before = min(solution.noise(family), ceiling), solution.noise(family)
-        new = family.candidates(solution, noise)[: most - len(solution.parameters)]
+        noise, before = min(solution.noise(dictionary), ceiling), solution.noise(dictionary)
+        new = dictionary.candidates(solution, noise)[: most - len(solution.parameters)]
         if len(new) == 0:
             break
-        ridge = np.append(likeliest_ridge(solution, noise), np.full(len(new), NEWCOMER * family.rows))
-        solution = solve(family, np.concatenate([solution.parameters, new]), ridge)
-        solution = refine(family, solution, 3 if thorough() else 1, noise, STIFFNESS * noise)
-        solution = prune(solution, keep * min(solution.noise(family), ceiling))
-        if (1 - PROGRESS) * before < solution.noise(family) <= ceiling:
+        ridge = np.append(likeliest_ridge(solution, noise), np.full(len(new), NEWCOMER * dictionary.rows))
+        solution = solve(dictionary, np.concatenate([solution.parameters, new]), ridge)
+        solution = refine(dictionary, solution, 3 if thorough() else 1, noise, STIFFNESS * noise)
+        solution = prune(solution, keep * min(solution.noise(dictionary), ceiling))
+        if (1 - PROGRESS) * before < solution.noise(dictionary) <= ceiling:
             break
     for _ in range(3 if thorough() else 1):
-        noise = min(solution.noise(family), ceiling)
-        solution = solve(family, solution.parameters, likeliest_ridge(solution, noise))
+        noise = min(solution.noise(dictionary), ceiling)
+        solution = solve(dictionary, solution.parameters, likeliest_ridge(solution, noise))
         if thorough():
-            solution = prune(refine(family, solution, 10, 0.1 * noise, STIFFNESS * noise), keep * noise)
+            solution = prune(refine(dictionary, solution, 10, 0.1 * noise, STIFFNESS * noise), keep * noise)
     return solution

@@ -104,9 +104,9 @@ def thresholded_flow(problem: Magnitudes, model: Model, now: Estimate | None) ->
         chosen = np.flatnonzero(power >= min(power.max(), 1 + FLOW_SELECTION * np.sqrt(confidence / rows)))
         now = problem.spectral_start(chosen, problem.y[0] ** 2)
     while True:
-        pull = rows * (problem.y**2 - np.abs(now.waves) ** 2) * now.waves
-        x = problem.spread(now) + FLOW_STEP * problem.system.correlate(pull)
-        cut = FLOW_STEP * float(np.sqrt(FLOW_THRESHOLD * confidence / rows)) * norm(pull)
+        gradient = rows * (problem.y**2 - np.abs(now.waves) ** 2) * now.waves
+        x = problem.spread(now) + FLOW_STEP * problem.system.correlate(gradient)
+        cut = FLOW_STEP * float(np.sqrt(FLOW_THRESHOLD * confidence / rows)) * norm(gradient)
         support = np.flatnonzero(np.abs(x[0]) > cut)
         values = x.take(support, axis=1)
         yield (now := problem.estimate(support, values * (1 - cut / np.abs(values))))
@@ -134,11 +134,11 @@ def grow(problem: Magnitudes, model: Model, now: Estimate) -> Iterator[Estimate]
 
     A few large entries are found from weak evidence, and each stage sharpens the phases for the next.
     """
-    room, pull = float(len(now.support)), np.zeros(1, problem.system.dtype)
+    room, momentum = float(len(now.support)), np.zeros(1, problem.system.dtype)
     while True:
         target = _expected_waves(problem, now.waves)
-        pull = MOMENTUM * pull + problem.system.correlate(target - now.waves)
-        strength = energy(problem.spread(now) + BOOST * pull)
+        momentum = MOMENTUM * momentum + problem.system.correlate(target - now.waves)
+        strength = energy(problem.spread(now) + BOOST * momentum)
         support, room = model.select(strength), min(room * GROWTH + 0.5, problem.system.size)
         partial = room < len(support)
         if partial:

@@ -25,11 +25,11 @@ EXCHANGE_PATIENCE = 3
 
 
 def explore(problem: Problem, model: Model, fit: Fit, iterations: int, patience: int) -> Steps:
-    """HTP on a running sum of gradients, so that a lasting pull on an entry ends by admitting it."""
-    best, waited, pull = fit, 0, np.zeros(1, problem.system.dtype)
+    """HTP on a running sum of gradients, which admits an entry whose gradient keeps its sign."""
+    best, waited, momentum = fit, 0, np.zeros(1, problem.system.dtype)
     for _ in range(iterations):
-        pull = MOMENTUM * pull + (yield problem, fit)
-        support = model.select(proxy_energy(pull, fit.support, fit.values))
+        momentum = MOMENTUM * momentum + (yield problem, fit)
+        support = model.select(proxy_energy(momentum, fit.support, fit.values))
         if not np.array_equal(support, fit.support):
             fit = problem.fit(support)
         waited = 0 if fit.misfit < (1 - GAIN) * best.misfit else waited + 1
@@ -46,8 +46,8 @@ def exchange(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps
         room = min(2 * len(fit.support), int(FILL * problem.system.rows) - len(fit.support))
         if room < 1 or waited == EXCHANGE_PATIENCE:
             break
-        guests = Sparse(min(room, problem.system.size)).select(energy((yield problem, fit)))
-        wide = problem.fit(np.union1d(fit.support, guests))
+        trial = Sparse(min(room, problem.system.size)).select(energy((yield problem, fit)))
+        wide = problem.fit(np.union1d(fit.support, trial))
         support = model.select(energy(wide.spread(problem.system.size)))
         if np.array_equal(support, fit.support):
             break
@@ -93,10 +93,10 @@ def _restart_from_cosamp(problem: Problem, model: Model, fit: Fit, iterations: i
 def auto(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
     """Ever wider searches, each from the best estimate so far, until one leaves no residual."""
     best, _ = yield from htp(problem, model, fit, min(iterations, HTP_STEPS))
-    verdict = STALLED
+    ending = STALLED
     for stage in (_explore_whitened, _restart_from_cosamp, exchange, _restart_from_omp):
         if best.misfit <= problem.tolerance:
             break
         found, reason = yield from stage(problem, model, best, iterations)
-        best, verdict = better(best, found), reason if reason == EXHAUSTED else verdict
-    return Outcome(best, EXACT if best.misfit <= problem.tolerance else verdict)
+        best, ending = better(best, found), reason if reason == EXHAUSTED else ending
+    return Outcome(best, EXACT if best.misfit <= problem.tolerance else ending)

@@ -300,8 +300,8 @@ def _estimate_noise(problem: Problem) -> float:
         x = _follow(problem, np.broadcast_to(level**-2, problem.data.shape), 4, lambda share: None)[0]
         left = np.linalg.norm(problem.A.matmat(x.T).T - problem.data)
         # Each atom takes up one degree of freedom by its amplitude, and about one by being chosen.
-        freedom = max(problem.data.size - 2 * int(np.count_nonzero(x)), problem.data.size / 10)
-        previous, level = level, max(float(left / np.sqrt(freedom)), NOISE_FLOOR * size)
+        residual_dof = max(problem.data.size - 2 * int(np.count_nonzero(x)), problem.data.size / 10)
+        previous, level = level, max(float(left / np.sqrt(residual_dof)), NOISE_FLOOR * size)
         if level > 0.95 * previous:
             break
     return level

@@ -43,7 +43,7 @@ class Prior(NamedTuple):
     motion: Array  # per age: 1 / (2 variance), log normaliser, position gain, slope gain
     joined: Array  # whether each measurement continues the one before
     birth: float
-    half_freedom: float  # 0.5 for real amplitudes, 1 for complex ones
+    half_dof: float  # 0.5 for real amplitudes, 1 for complex ones
     nonnegative: bool
 
 
@@ -130,7 +130,7 @@ def _advance(
     error, least = state.error[row], state.least[row]
     credit, mean, age, position, slope = front
     gain, new_mean, new_age, new_position, new_slope = spare
-    half, motion, place = prior.half_freedom, prior.motion, prior.position
+    half, motion, place = prior.half_dof, prior.motion, prior.position
     count = 0
     for j in range(len(credit)):
         z = within_sign(evidence[j], prior.nonnegative)
@@ -195,7 +195,7 @@ def _worth(z: Any, row: int, j: int, least: float, one: Front, other: Credit, pr
     """Log odds that atom `j` is active with amplitude `z`, given the credit from both sides."""
     if prior.nonnegative and z.real <= 0:
         return -1.0
-    half = prior.half_freedom
+    half = prior.half_dof
     a, mean_a, n = one.credit[j], one.mean[j], min(int(one.age[j]), MEMORY)
     b, mean_b, m = other.credit[row, j], other.mean[row, j], min(int(other.age[row, j]), MEMORY)
     best = _fresh(z, half)
@@ -238,7 +238,7 @@ def _fuse(state: State, row: int, band: Band, prior: Prior, one: Front, other: C
                 continue
             a, b = (j, partner) if band.start[j] >= band.start[partner] else (partner, j)
             shared = np.conj(amplitude[a]) * overlap(band, weight, a, b) * amplitude[b] * error[a] * error[b]
-            pair = 2 * prior.half_freedom * shared.real
+            pair = 2 * prior.half_dof * shared.real
             pair += _worth(amplitude[a], row, a, least[a], one, other, prior)
             pair += _worth(amplitude[b], row, b, least[b], one, other, prior)
             z = correlate(band, residual, k) * error[k]
@@ -300,9 +300,7 @@ def _extend(
     error, amplitude, least = state.error[row], state.amplitude[row], state.least[row]
     worths, count, added = spare.credit, 0, 0
     for j in range(len(error)):
-        ceiling = (
-            one.credit[j] + other.credit[row, j] + prior.half_freedom * (power(evidence[j]) - least[j] ** 2)
-        )
+        ceiling = one.credit[j] + other.credit[row, j] + prior.half_dof * (power(evidence[j]) - least[j] ** 2)
         if (
             (ceiling > prior.birth) & (amplitude[j] == 0)
             and error[j] > 0

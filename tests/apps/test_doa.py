@@ -4,7 +4,7 @@ import soundfile
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.transform import Rotation
 
-from sparsense.apps.doa import locate, locate_recording, plot, stretch
+from sparsense.apps.doa import locate, locate_recording, plot, segment
 from sparsense.datasets import (
     InputError,
     make_array,
@@ -144,8 +144,8 @@ def talkers():
 
 
 def test_three_talkers_at_four_microphones_in_blocks(talkers, monkeypatch):
-    for block in (stretch.BLOCK, 1 << 16):
-        monkeypatch.setattr(stretch, "BLOCK", block)
+    for block in (segment.BLOCK, 1 << 16):
+        monkeypatch.setattr(segment, "BLOCK", block)
         result = locate_recording(talkers.sound, talkers.position)
         assert (
             error(result, talkers.true_azimuth, talkers.true_elevation) < 7

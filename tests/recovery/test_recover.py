@@ -195,15 +195,15 @@ def test_the_lassos_meet_their_optimality_conditions(method, penalty):
     y, A = A @ x, A / np.linalg.norm(A, axis=0)
     z = recover(A, y, MODELS[2], method, penalty=penalty).x
     entry, group = {"lasso": (penalty, 0), "group-lasso": (0, penalty)}.get(method, penalty)
-    for pull, block in zip((A.T @ (y - A @ z)).reshape(8, 16), z.reshape(8, 16), strict=True):
+    for gradient, block in zip((A.T @ (y - A @ z)).reshape(8, 16), z.reshape(8, 16), strict=True):
         if block.any():
             wanted = entry * np.sign(block) + group * block / np.linalg.norm(block)
             assert (
-                np.abs(pull - wanted)[block != 0].max() < 1e-3
-                and (np.abs(pull[block == 0]) <= entry + 1e-3).all()
+                np.abs(gradient - wanted)[block != 0].max() < 1e-3
+                and (np.abs(gradient[block == 0]) <= entry + 1e-3).all()
             )
         else:
-            assert np.linalg.norm(np.maximum(np.abs(pull) - entry, 0)) <= group + 1e-3
+            assert np.linalg.norm(np.maximum(np.abs(gradient) - entry, 0)) <= group + 1e-3
     assert z.any() and not z.all()
 
 

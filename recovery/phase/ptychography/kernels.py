@@ -92,38 +92,38 @@ def compare(waves: Array, amplitudes: Array, frames: Array, photon: np.float32, 
 
 
 @leaf
-def gradients(
-    probe: Array, windows: Array, steps: Array, pulls: Array, probe_pull: Array, probe_weight: Array
+def accumulate_gradients(
+    probe: Array, windows: Array, steps: Array, gradients: Array, probe_gradient: Array, probe_weight: Array
 ) -> None:
-    """From the `steps` of the exit waves: the pull on each window, and the summed pull on the probe."""
+    """From the `steps` of the exit waves: each window's gradient, and the probe's summed one."""
     for frame in range(len(windows)):
-        window, pull = windows[frame], pulls[frame]
+        window, gradient = windows[frame], gradients[frame]
         for mode in range(len(probe)):
-            step, light, total = steps[frame, mode], probe[mode], probe_pull[mode]
+            step, light, total = steps[frame, mode], probe[mode], probe_gradient[mode]
             for i in range(len(window)):
                 total[i] += np.conj(window[i]) * step[i]
             if mode == 0:
                 for i in range(len(window)):
-                    pull[i] = np.conj(light[i]) * step[i]
+                    gradient[i] = np.conj(light[i]) * step[i]
             else:
                 for i in range(len(window)):
-                    pull[i] += np.conj(light[i]) * step[i]
+                    gradient[i] += np.conj(light[i]) * step[i]
         for i in range(len(window)):
             probe_weight[i] += window[i].real * window[i].real + window[i].imag * window[i].imag
 
 
 @leaf
-def shifts(windows: Array, pulls: Array, light: Array, out: Array) -> None:
+def shifts(windows: Array, gradients: Array, light: Array, out: Array) -> None:
     """The least-squares move of each window along rows and columns, from every second row."""
     for frame in range(len(windows)):
         down = across = down_weight = across_weight = F(0)
         for row in range(1, windows.shape[1] - 1, 2):
             above, here, below = windows[frame, row - 1], windows[frame, row], windows[frame, row + 1]
-            pull, weight = pulls[frame, row], light[row]
+            gradient, weight = gradients[frame, row], light[row]
             for i in range(len(here) - 4):
                 dy, dx = below[i + 2] - above[i + 2], here[i + 4] - here[i]
-                down += dy * pull[i + 2]
-                across += dx * pull[i + 2]
+                down += dy * gradient[i + 2]
+                across += dx * gradient[i + 2]
                 down_weight += dy * dy * weight[i + 2]
                 across_weight += dx * dx * weight[i + 2]
         floor = 0.05 * (down_weight + across_weight) + 1e-30  # a lone edge fixes no move along itself
@@ -136,7 +136,7 @@ def update_object(
     total: Array,
     weight: Array,
     corners: Array,
-    pulls: Array,
+    gradients: Array,
     light: Array,
     first: int,
     stop: int,
@@ -144,18 +144,18 @@ def update_object(
     floor: float,
     line: Array,
 ) -> None:
-    """Move rows `first` to `stop` of `plane` by the summed `pulls` over the summed `light`.
+    """Move rows `first` to `stop` of `plane` by the summed `gradients` over the summed `light`.
 
     `total` and `weight` are scratch like `plane`, zero before and after.
     """
-    rows, width = pulls.shape[1], pulls.shape[2]
+    rows, width = gradients.shape[1], gradients.shape[2]
     for frame in range(len(corners)):
         top, a, b, c, d = _taps(corners[frame, 0])
         left, e, f, g, h = _taps(corners[frame, 1])
         near = int(corners[frame, 0] + 0.5), 2 * int(corners[frame, 1] + 0.5)
         for row in range(max(0, first - top), min(rows, stop - top)):
-            p0, p1 = pulls[frame, min(row + 1, rows - 1)], pulls[frame, row]
-            p2, p3 = pulls[frame, max(row - 1, 0)], pulls[frame, max(row - 2, 0)]
+            p0, p1 = gradients[frame, min(row + 1, rows - 1)], gradients[frame, row]
+            p2, p3 = gradients[frame, max(row - 1, 0)], gradients[frame, max(row - 2, 0)]
             line[:4] = 0
             line[width + 4 : width + 6] = 0
             for i in range(width):
@@ -174,7 +174,7 @@ def update_object(
                     min(low, 2 * int(corners[frame, 1])),
                     max(high, 2 * int(corners[frame, 1]) + width + 2),
                 )
-        out, pull, summed = plane[row, low:high], total[row, low:high], weight[row, low:high]
+        out, gradient, summed = plane[row, low:high], total[row, low:high], weight[row, low:high]
         for i in range(len(out)):
-            out[i] += F(step) * pull[i] / (summed[i] + F(floor))
-            pull[i] = summed[i] = 0
+            out[i] += F(step) * gradient[i] / (summed[i] + F(floor))
+            gradient[i] = summed[i] = 0

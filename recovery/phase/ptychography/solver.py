@@ -71,17 +71,17 @@ class Solver:
         )
         self.photon = np.float32(0)  # the intensity of one, once few counts are to be taken as Poisson
         self.probe_floor = PUPIL_FLOOR if fourier else PROBE_FLOOR
-        self.pulls = np.empty((batch, self.amplitudes.shape[1]), np.complex64)
+        self.gradients = np.empty((batch, self.amplitudes.shape[1]), np.complex64)
 
     def _floats(self, images: Array) -> Array:
         return images.view(np.float32).reshape(len(images), self.shape[0], -1)
 
     def _examine(
-        self, state: State, frames: Array, pulls: Array | None, light: Array | None
+        self, state: State, frames: Array, gradients: Array | None, light: Array | None
     ) -> tuple[float, Array, Array, Array]:
-        """The squared error of `frames`, and given `pulls` to fill, what they ask of probe and positions."""
+        """The squared error of `frames`, and given `gradients` to fill, the steps of probe and positions."""
         probe, pixels = state.probe.reshape(len(state.probe), -1), self.amplitudes.shape[1]
-        probe_pull, probe_weight = np.zeros_like(probe), np.zeros(pixels, np.float32)
+        probe_gradient, probe_weight = np.zeros_like(probe), np.zeros(pixels, np.float32)
         error, moves, scratch = (
             0.0,
             np.zeros((len(frames), 2)),
@@ -104,12 +104,14 @@ class Solver:
                 self.photon,
                 scratch,
             )
-            if pulls is not None:
+            if gradients is not None:
                 steps = self.propagator.backward(waves).reshape(len(waves), *probe.shape)
-                kernels.gradients(probe, windows, steps, pulls[part], probe_pull, probe_weight)
+                kernels.accumulate_gradients(
+                    probe, windows, steps, gradients[part], probe_gradient, probe_weight
+                )
                 if light is not None:
-                    kernels.shifts(self._floats(windows), self._floats(pulls[part]), light, moves[part])
-        return error, probe_pull, probe_weight, moves
+                    kernels.shifts(self._floats(windows), self._floats(gradients[part]), light, moves[part])
+        return error, probe_gradient, probe_weight, moves
 
     def error(self, state: State, frames: Array) -> float:
         """The amplitude error of `frames`, with nothing changed."""
@@ -131,7 +133,7 @@ class Solver:
             shares = spans(len(frames), max(SHARE, -(-len(frames) // 2)))
             found = self.run(
                 lambda part, f=frames, lit=light: self._examine(
-                    state, f[part], self.pulls[part], lit if steps.position else None
+                    state, f[part], self.gradients[part], lit if steps.position else None
                 ),
                 shares,
             )
@@ -141,7 +143,7 @@ class Solver:
             rows = np.linspace(
                 corners[:, 0].min(), corners[:, 0].max() + self.shape[0] + 1, thread_count() + 1
             ).astype(int)
-            shared: Any = plane, total, weight, corners, self._floats(self.pulls[: len(frames)]), light
+            shared: Any = plane, total, weight, corners, self._floats(self.gradients[: len(frames)]), light
             self.run(
                 lambda ends, a=shared, f=(steps.object, floor): update(
                     *a, *ends, *f, line=np.zeros(2 * self.shape[1] + 8, np.float32)
@@ -149,9 +151,9 @@ class Solver:
                 list(pairwise(rows.tolist())),
             )
             if steps.probe:
-                pull, seen = (np.sum([part[i] for part in found], axis=0) for i in (1, 2))
+                gradient, seen = (np.sum([part[i] for part in found], axis=0) for i in (1, 2))
                 state.probe += (
-                    pull * (steps.probe / (seen + np.float32(self.probe_floor * seen.mean() + 1e-30)))
+                    gradient * (steps.probe / (seen + np.float32(self.probe_floor * seen.mean() + 1e-30)))
                 ).reshape(state.probe.shape)
                 if self.support is not None:
                     state.probe *= self.support

@@ -1,4 +1,4 @@
-"""Two descriptions of a channel, as families for the off-grid engine."""
+"""Two descriptions of a channel, as dictionaries for the off-grid engine."""
 
 from collections.abc import Iterator
 from functools import reduce

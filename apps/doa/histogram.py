@@ -1,4 +1,4 @@
-"""Directions of talkers at a small array: most time-frequency bins hold one source, and vote for it."""
+"""A DOA histogram at a small array: most time-frequency bins hold one talker, and vote for it."""
 
 from itertools import pairwise
 
@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from sparsense.operators.checks import Array
 
-from .sky import OVERSHOOT, Sky
+from .directions import OVERSHOOT, DirectionSpace
 
 # A bin votes if it is this far above its frequency's quiet level, and above the frames just before
 # it. At an onset the direct sound has arrived and the room's echoes have not.
@@ -21,15 +21,15 @@ SHARE, DEVIATIONS = 0.17, 8.0
 DEPENDENT = 4
 
 
-class Ballot:
-    """Votes on a grid of directions, gathered block by block. `wavenumbers` are evenly spaced."""
+class DoaHistogram:
+    """Counts on a grid of directions, gathered block by block. `wavenumbers` are evenly spaced."""
 
-    def __init__(self, sky: Sky, wavenumbers: Array) -> None:
-        self.sky, self.wavenumbers = sky, wavenumbers
-        self.step = min(STEP, sky.cell(wavenumbers.max()) / 4)
-        self.points = sky.grid(self.step, OVERSHOOT)
-        self.pairs = np.triu_indices(len(sky.local), 1)
-        lags = self.points @ (sky.local[self.pairs[0]] - sky.local[self.pairs[1]]).T
+    def __init__(self, space: DirectionSpace, wavenumbers: Array) -> None:
+        self.space, self.wavenumbers = space, wavenumbers
+        self.step = min(STEP, space.cell(wavenumbers.max()) / 4)
+        self.points = space.grid(self.step, OVERSHOOT)
+        self.pairs = np.triu_indices(len(space.local), 1)
+        lags = self.points @ (space.local[self.pairs[0]] - space.local[self.pairs[1]]).T
         self.first_beams = np.exp(1j * wavenumbers[0] * lags).astype(np.complex64)
         self.next_beams = np.exp(1j * (wavenumbers[1] - wavenumbers[0]) * lags).astype(np.complex64)
         self.tree = KDTree(self.points)
@@ -41,7 +41,7 @@ class Ballot:
         self.clear()
 
     def clear(self) -> None:
-        self.votes, self.aim, self.energy = np.zeros((3, len(self.points)))
+        self.votes, self.sharp_votes, self.energy = np.zeros((3, len(self.points)))
 
     def add(self, spectra: Array) -> None:
         """Count the bins of `spectra` (frequency, frame, sensor)."""
@@ -60,7 +60,7 @@ class Ballot:
         # Short waves point more sharply, and echoes bend them less.
         sharpness, size = self.wavenumbers[frequency] / self.wavenumbers[-1], len(self.points)
         self.votes += np.bincount(winner, sharpness, size)
-        self.aim += np.bincount(winner, sharpness**4, size)
+        self.sharp_votes += np.bincount(winner, sharpness**4, size)
         self.energy += np.bincount(winner, power[voting], size)
 
     def density(self, points: Array) -> Array:
@@ -69,19 +69,19 @@ class Ballot:
     def _centre(self, point: Array) -> tuple[Array, Array]:
         """The mode of the votes near `point`, by mean shift, and the covariance of that estimate."""
         near = self.tree.query_ball_point(point, 6 * WIDTH * self.step)
-        points, aim = self.points[near], self.aim[near]
+        points, sharp_votes = self.points[near], self.sharp_votes[near]
         for _ in range(12):
             distance = np.sum((points - point) ** 2, axis=1) / (WIDTH * self.step) ** 2
-            weight = aim * np.exp(-distance / 2)
-            point = self.sky.limit(weight @ points / weight.sum())
+            weight = sharp_votes * np.exp(-distance / 2)
+            point = self.space.limit(weight @ points / weight.sum())
         weight = self.votes[near] * np.exp(-distance / 8)
-        offsets = (points - point) @ self.sky.tangents(point[None])[0].T
+        offsets = (points - point) @ self.space.tangents(point[None])[0].T
         scatter = (offsets.T * weight) @ offsets / weight.sum() + self.step**2 / 12 * np.eye(
-            self.sky.dimensions
+            self.space.dimensions
         )
         return point, scatter * DEPENDENT / weight.sum()
 
-    def elect(self, count: int | None) -> tuple[Array, Array, Array] | None:
+    def peaks(self, count: int | None) -> tuple[Array, Array, Array] | None:
         """The points, covariances and shares of energy of the sources; None if no direction stands out."""
         density, mass = self.kernel @ self.votes, self.kernel.sum(axis=1)
         highest = np.zeros(len(density))

@@ -19,7 +19,7 @@ def _upright(vector: Array) -> Array:
     return vector * np.sign(vector[np.flatnonzero(np.abs(vector) > 0.02)[-1]])
 
 
-class Sky:
+class DirectionSpace:
     """A point is the part of a direction that lies in the span of the array: 1, 2 or 3 numbers."""
 
     def __init__(self, positions: Array, wavenumber: float) -> None:

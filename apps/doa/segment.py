@@ -1,4 +1,4 @@
-"""The sources in one stretch of a recording: by a joint fit over frequencies, or by votes."""
+"""The sources in one segment of a recording: by a joint fit over frequencies, or from a DOA histogram."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ from sparsense.datasets.audio import Recording
 from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.fitting import Solution
 
-from .fitting import Waves, chance_share, find_sources
+from .directions import DirectionSpace
+from .fitting import PlaneWaveDictionary, chance_share, find_sources
+from .histogram import DoaHistogram
 from .narrowband import as_source_count, beam_power
-from .sky import Sky
-from .votes import Ballot
 
 # Frequencies up to the top of the band, and how many of them enter a joint fit.
 BINS, FITTED_BINS = 128, 40
@@ -28,9 +28,9 @@ RANK = 12
 # Recorded arrays never match the model, so a source must explain this many times what its share
 # of the residual would be.
 MISMATCH = 4.0
-# A fit within this share of the energy of the best possible has met free-field sound, and beats the votes.
+# A fit within this share of the energy of the best possible has met free-field sound, and beats the histogram.
 ANECHOIC = 0.02
-# Sound whose loudness varies by less than this share has no onsets for votes to rely on.
+# Sound whose loudness varies by less than this share has no onsets for a histogram to rely on.
 STEADY = 0.4
 # In frames.
 SHORT = 8
@@ -38,7 +38,7 @@ SHORT = 8
 FAINTEST = 0.05
 
 
-class Finding(NamedTuple):
+class Sources(NamedTuple):
     points: Array
     covariance: Array
     amplitude: Array  # rms
@@ -66,7 +66,7 @@ class Analysis:
             2 / (self.frame * np.sum(window**2))
         )  # the bins' power then sums to the mean square
         length = hop * max(64, BLOCK // (self.recording.channels * hop))
-        # A short stretch, such as an impulse response, is padded so that its ends count fully. In a long
+        # A short segment, such as an impulse response, is padded so that its ends count fully. In a long
         # one, the cut would be a click from no direction.
         margin = hop if stop - start < SHORT * self.frame else 0
         for low in range(start - margin, stop + margin - self.frame + 1, length):
@@ -80,7 +80,9 @@ class Analysis:
             yield fft.rfft(frames * window)[:, :, self.bins].transpose(2, 0, 1), min(high, stop)
 
 
-def _as_waves(sky: Sky, wavenumbers: Array, covariance: Array, frames: int) -> tuple[Waves, Array]:
+def _as_waves(
+    space: DirectionSpace, wavenumbers: Array, covariance: Array, frames: int
+) -> tuple[PlaneWaveDictionary, Array]:
     """The frequencies that best show sources, each scaled by its noise. Also returns those weights."""
     values, vectors = np.linalg.eigh(covariance)
     sensors, values = values.shape[1], np.maximum(values, 0)
@@ -99,14 +101,14 @@ def _as_waves(sky: Sky, wavenumbers: Array, covariance: Array, frames: int) -> t
     weight = 1 / (total[chosen] * (1.1 - contrast[chosen]))
     factor = vectors[chosen, :, -RANK:] * np.sqrt(values[chosen, -RANK:] * weight[:, None])[:, None]
     energy = float(values[chosen].sum(axis=1) @ weight) + 1e-30
-    return Waves(sky, wavenumbers[chosen], factor, max(1.0, frames / 2), energy), weight
+    return PlaneWaveDictionary(space, wavenumbers[chosen], factor, max(1.0, frames / 2), energy), weight
 
 
-def _needed(waves: Waves, count: int) -> float:
+def _needed(waves: PlaneWaveDictionary, count: int) -> float:
     return max(chance_share(waves, count), min(MISMATCH / (waves.rows - count + MISMATCH), 0.4), 0.08)
 
 
-def _in_free_field(waves: Waves, found: Solution, signals: int) -> bool:
+def _in_free_field(waves: PlaneWaveDictionary, found: Solution, signals: int) -> bool:
     """Whether the plane waves explain nearly as much as any so many `signals` could."""
     best = np.sum(np.abs(waves.data[:, :, waves.data.shape[2] - signals :]) ** 2)
     return bool(
@@ -114,7 +116,7 @@ def _in_free_field(waves: Waves, found: Solution, signals: int) -> bool:
     )
 
 
-def _fit_jointly(waves: Waves, count: int | None) -> Solution:
+def _fit_jointly(waves: PlaneWaveDictionary, count: int | None) -> Solution:
     """Without a `count`, no more sources than independent signals, unless they fit too well to be ghosts.
 
     Directional sensors, a body that scatters, and echoes all add plane waves that repeat one signal.
@@ -127,58 +129,65 @@ def _fit_jointly(waves: Waves, count: int | None) -> Solution:
     return find_sources(waves, signals)
 
 
-def locate_span(
+def locate_segment(
     analysis: Analysis,
-    sky: Sky,
-    ballot: Ballot | None,
+    space: DirectionSpace,
+    histogram: DoaHistogram | None,
     span: tuple[int, int],
     count: int | None,
     progress: Callable[[int], None],
-) -> Finding:
-    """The sources between the samples `span`. A small array has a `ballot`."""
-    sensors = len(sky.local)
+) -> Sources:
+    """The sources between the samples `span`. A small array has a `histogram`."""
+    sensors = len(space.local)
     covariance, moments = np.zeros((len(analysis.bins), sensors, sensors), complex), np.zeros(3)
-    if ballot is not None:
-        ballot.clear()
+    if histogram is not None:
+        histogram.clear()
     for spectra, done in analysis.spectra(*span):
         covariance += np.ascontiguousarray(spectra.mT) @ spectra.conj()
         loudness = np.sum(np.abs(spectra) ** 2, axis=(0, 2), dtype=np.float64)
         moments += [np.sum(loudness**power) for power in range(3)]
-        if ballot is not None:
-            ballot.add(spectra[: analysis.unaliased])
+        if histogram is not None:
+            histogram.add(spectra[: analysis.unaliased])
         progress(done)
     frames, level = int(moments[0]), analysis.scale * np.sqrt(moments[1] / max(1, moments[0] - 1) / sensors)
-    waves, weight = _as_waves(sky, analysis.wavenumbers, covariance, frames)
-    nothing = Finding(
-        np.zeros((0, sky.rank)),
-        np.zeros((0, sky.dimensions, sky.dimensions)),
+    waves, weight = _as_waves(space, analysis.wavenumbers, covariance, frames)
+    nothing = Sources(
+        np.zeros((0, space.rank)),
+        np.zeros((0, space.dimensions, space.dimensions)),
         np.zeros(0),
         "joint fit",
         partial(beam_power, waves),
     )
     if level == 0:
         return nothing
-    elected = None if ballot is None else ballot.elect(count)
-    if ballot is not None and elected is not None:
-        voted = Finding(elected[0], elected[1], level * np.sqrt(elected[2]), "sparse votes", ballot.density)
+    peaks = None if histogram is None else histogram.peaks(count)
+    if histogram is not None and peaks is not None:
+        from_histogram = Sources(
+            peaks[0], peaks[1], level * np.sqrt(peaks[2]), "sparse votes", histogram.density
+        )
         steady = moments[0] * moments[2] < (1 + STEADY**2) * moments[1] ** 2
-        if 2 * (count or (1 if steady else len(voted.points))) > sensors:
-            return voted
-        found = _fit_jointly(waves, count) if steady else waves.polish(voted.points, 10, 1.0)
+        if 2 * (count or (1 if steady else len(from_histogram.points))) > sensors:
+            return from_histogram
+        found = _fit_jointly(waves, count) if steady else waves.polish(from_histogram.points, 10, 1.0)
         echoes = (
-            not steady and found.misfit > ANECHOIC * waves.energy * (1 - len(voted.points) / sensors) ** 2
+            not steady
+            and found.misfit > ANECHOIC * waves.energy * (1 - len(from_histogram.points) / sensors) ** 2
         )
         if echoes or len(found.parameters) == 0 or not _in_free_field(waves, found, len(found.parameters)):
-            return voted
+            return from_histogram
     else:
         found = _fit_jointly(waves, count)
-        if ballot is not None and count is None and not _in_free_field(waves, found, len(found.parameters)):
+        if (
+            histogram is not None
+            and count is None
+            and not _in_free_field(waves, found, len(found.parameters))
+        ):
             return nothing  # a small array finds some direction even in the diffuse noise of a room
     if len(found.parameters) == 1 and (safe := analysis.unaliased) >= MIN_BINS:  # nothing to resolve
-        waves, weight = _as_waves(sky, analysis.wavenumbers[:safe], covariance[:safe], frames)
+        waves, weight = _as_waves(space, analysis.wavenumbers[:safe], covariance[:safe], frames)
         found = waves.polish(found.parameters)
     shares = np.sum(found.evidence()[0] / weight[:, None], axis=0)
-    errors = waves.covariance(found, found.misfit / max(waves.spare(len(shares)), 0.5))
+    errors = waves.covariance(found, found.misfit / max(waves.residual_dof(len(shares)), 0.5))
     return nothing._replace(
         points=found.parameters, covariance=errors, amplitude=level * np.sqrt(shares / (shares.sum() or 1))
     )
