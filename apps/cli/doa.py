@@ -108,9 +108,6 @@ def _process(
         result = doa.locate_recording(
             recording, positions, sources=sources, speed=speed, progress=job.progress, **sound
         )
-        about = result.attrs
-        low, high = about["band"]
-        data = f"{about['duration']:.3g} s at {about['sample_rate']:g} Hz, band {low:.0f} to {high:.0f} Hz"
     else:
         hertz = phasors["frequency"] or (None if content["wavenumber"] else content["frequency"])
         if not hertz and not content["wavenumber"]:
@@ -119,21 +116,7 @@ def _process(
             )
         wavenumber = 2 * math.pi * hertz / as_positive(speed, "--speed") if hertz else content["wavenumber"]
         result = doa.locate(content["field"], positions, wavenumber, sources, method=phasors["method"])
-        data = f"{result.sizes.get('snapshot', 1)} snapshot(s) at wavenumber {wavenumber:.4g}"
-    summary = {
-        "data": f"{result.sizes['sensor']} sensors, {data}",
-        "found": f"{result.sizes['source']} source(s)",
-    }
-    for index in range(result.sizes["source"]):
-        one = result.isel(source=index)
-        size = float((abs(one.amplitude) ** 2).mean()) ** 0.5
-        summary[f"source {index + 1}"] = (
-            f"azimuth {one.azimuth:5.1f} +- {one.azimuth_error:.2g}, elevation {one.elevation:5.1f} "
-            f"+- {one.elevation_error:.2g} degrees, amplitude {size:.3g}"
-        )
-    if result.ambiguity != "none":
-        summary["note"] = result.ambiguity
-    return Report(result, summary | {"solver": result.method}, lambda: doa.plot(result, file.name))
+    return Report(result, doa.summary(result), lambda: doa.plot(result, file.name))
 
 
 def simulate(path: Path, seed: int) -> None:

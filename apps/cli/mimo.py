@@ -63,22 +63,20 @@ def mimo(
         "array_shape": whole_numbers(array, "--array"),
         "antenna_spacing": antenna_spacing,
         "method": method,
+        "every": every,
     }
-    process = partial(_process, variable, axes, every, in_units(min_delay, "s", "--min-delay"), settings)
+    process = partial(_process, variable, axes, in_units(min_delay, "s", "--min-delay"), settings)
     run(process, files, usual_targets(output, plot), jobs, scheduler)
 
 
 def _process(
     variable: str | None,
     axes: str | None,
-    every: int,
     min_delay: float | None,
     settings: Mapping[str, Any],
     file: Path,
     job: Job,
 ) -> Report:
-    import numpy as np
-
     from sparsense.datasets import read_pilots
 
     from .. import mimo
@@ -90,31 +88,12 @@ def _process(
         warnings.warn(
             f"taking {antennas} antennas and {size} subcarriers; if not, name the --axes", stacklevel=1
         )
-    pilots = given.copy(data=np.where(np.arange(size) % every == 0, given, np.nan))
     if "user_pilots" in content:
-        result = mimo.estimate_user_channels(pilots, content.user_pilots, int(content.taps), **settings)
+        result = mimo.estimate_user_channels(given, content.user_pilots, int(content.taps), **settings)
     else:
-        result = mimo.estimate_channel(pilots, min_delay=min_delay, progress=job.progress, **settings)
-    noise, power = float(result.noise_variance.mean()), float(np.nanmean(np.abs(pilots.values) ** 2))
-    snr = f", SNR {10 * np.log10(power / noise - 1):.1f} dB" if 0 < noise < power else ""
-    counts = result.gain.notnull().sum("path")
-    fallbacks = int(result.shared_delays.sum())
-    summary = {
-        "data": f"{given.size // (antennas * size)} channel(s) of {antennas} antennas x {size} subcarriers, "
-        f"{float(pilots.notnull().mean()):.1%} observed",
-        "noise": f"{noise:.3g} (variance){snr}",
-        "found": f"{float(counts.mean()):.3g} paths a channel; delays in {result.delay.units}",
-        "solver": result.method
-        + f"; shared delays without angles in {fallbacks} channel(s)" * bool(fallbacks),
-    }
-    if "active" in result:
-        summary["found"] = f"{int(result.active.sum())} active users with {int(counts.sum())} paths"
-    elif (held := (given.notnull() & pilots.isnull()).values).any() and given.values[held].any():
-        error = np.linalg.norm((result.channel.values - given.values)[held]) / np.linalg.norm(
-            given.values[held]
-        )
-        summary["held out"] = f"error {20 * np.log10(error + 1e-15):.1f} dB on the subcarriers not used"
-    return Report(result, summary, lambda: mimo.plot(result, file.name, pilots))
+        result = mimo.estimate_channel(given, min_delay=min_delay, progress=job.progress, **settings)
+    used = given.where(result.observed)
+    return Report(result, mimo.summary(result), lambda: mimo.plot(result, file.name, used))
 
 
 def simulate(path: Path, seed: int) -> None:

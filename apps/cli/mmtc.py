@@ -64,25 +64,8 @@ def _process(settings: Mapping[str, Any], file: Path, job: Job) -> Report:
             "the file has subcarriers but no taps; taking flat fading, so pass --taps if not", stacklevel=1
         )
     result = mmtc.detect_activity(**frame)
-    about, found = result.attrs, np.flatnonzero(result.active)
-    listed = ", ".join(map(str, found[:20])) + ", ..." * (len(found) > 20)
-    summary = {
-        "data": f"{result.sizes['user']} users x {result.sizes['tap']} taps, "
-        f"{result.sizes.get('antenna', 1)} antenna(s)",
-        "noise": f"{float(result.noise_variance):.3g} (variance)",
-        "found": f"{len(found)} active" + f": {listed}" * bool(listed),
-        "solver": f"{about['method']}, {about['iterations']} iterations, "
-        f"{'' if about['converged'] else 'not '}converged",
-    }
-    if "false_alarm" in about:
-        expected = about["false_alarm"] * (result.sizes["user"] - len(found))
-        summary["false alarms"] = f"{about['false_alarm']:g} for each idle user, so {expected:.2g} expected"
-    if truth is not None and truth.shape == result.active.shape:
-        missed, false = int(np.sum(truth > result.active.values)), int(np.sum(truth < result.active.values))
-        summary["truth"] = f"{missed} missed, {false} false"
-    return Report(
-        result, summary, lambda: mmtc.plot(result, file.name, truth if "truth" in summary else None)
-    )
+    truth = truth if np.shape(truth) == result.active.shape else None
+    return Report(result, mmtc.summary(result, truth), lambda: mmtc.plot(result, file.name, truth))
 
 
 def simulate(path: Path, seed: int) -> None:

@@ -23,7 +23,6 @@ from .job import (
     write_scene,
 )
 
-LISTED = 8
 # No ultrasonic scan is sampled more slowly, so a lower rate was meant in MHz.
 SLOWEST_RATE = 1e4
 
@@ -78,8 +77,6 @@ def ndt(
 
 
 def _process(reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, job: Job) -> Report:
-    import numpy as np
-
     from sparsense.datasets import InputError, read_scan, read_wavelet
     from sparsense.datasets.formats.tables import write_table
 
@@ -93,35 +90,8 @@ def _process(reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path
         )
     pulse = read_wavelet(settings["pulse"]) if isinstance(settings["pulse"], Path) else settings["pulse"]
     result = ndt.inspect(scan, **{**settings, "pulse": pulse}, progress=job.progress)
-    about, table, thickness = result.attrs, ndt.indication_table(result), result.thickness.values * 1e3
-    flaws = table[table.kind == "indication"].sort_values("amplitude_db", ascending=False)
-    wall = "no back wall found" if "velocity" in about else "unknown, as are depths; pass --velocity"
-    if np.isfinite(thickness).any():
-        wall = (
-            f"{np.nanmedian(thickness):.2f} mm (least {np.nanmin(thickness):.2f}) at {result.velocity:g} m/s"
-        )
-    summary = {
-        "data": f"{len(scan)} traces x {scan.shape[1]} samples at {rate / 1e6:g} MHz, "
-        f"{about['clipped_share']:.1%} clipped",
-        "pulse": f"{about['wavelet_source']}, {about['centre_frequency'] / 1e6:.3g} MHz",
-        "mode": f"{about['mode']}; depth counts from {about['delay'] * 1e6:.2f} us, "
-        f"ring-down for "
-        f"{about['ring_down'] * 1e6:.2f} us",
-        "thickness": wall,
-        "found": f"{len(flaws)} indication(s), in dB of the {about['amplitude_reference']}; "
-        f"{len(table) - len(flaws)} other event(s)",
-    }
-    unit = "mm" if "position_mm" in table else "traces"
-    for event, _, position, flight, depth, length, level, clipped in flaws.head(LISTED).itertuples(
-        index=False
-    ):
-        deep = f", depth {depth:.1f} mm" * bool(np.isfinite(depth))
-        summary[f"event {event}"] = (
-            f"at {position:.1f} {unit}, {flight:.2f} us{deep}, length {length:.1f} {unit}, "
-            f"{level:.1f} dB" + " (clipped)" * clipped
-        )
-    summary["residual"] = f"{about['relative_residual']:.3f} of the data's norm"
-    return Report(result, summary, lambda: ndt.plot(result, file.name), {".csv": partial(write_table, table)})
+    writers = {".csv": partial(write_table, ndt.indication_table(result))}
+    return Report(result, ndt.summary(result), lambda: ndt.plot(result, file.name), writers)
 
 
 def simulate(path: Path, seed: int) -> None:

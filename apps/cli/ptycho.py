@@ -66,8 +66,6 @@ def ptycho(
 
 
 def _process(probe: Path | None, resume: bool, settings: Mapping[str, Any], file: Path, job: Job) -> Report:
-    import numpy as np
-
     from sparsense.datasets import open_result
     from sparsense.datasets.formats.arrays import open_arrays
 
@@ -84,20 +82,13 @@ def _process(probe: Path | None, resume: bool, settings: Mapping[str, Any], file
         for name in ("geometry", "focus_distance", "wavelength", "distance", "detector_pixel"):
             given[name] = earlier.attrs.get(name) if given[name] is None else given[name]
     result = ptychography.reconstruct(file, **given, progress=job.progress)
-    about, sizes, pixel = result.attrs, result.sizes, float(result.x[1] - result.x[0])
-    summary = {
-        "data": f"{sizes['frame']} frames of {sizes['probe_y']} x {sizes['probe_x']}, "
-        f"{about['masked_share']:.2%} masked, {about['geometry']}",
-        "found": f"an object of {sizes['y']} x {sizes['x']} pixels of {pixel * 1e9:.4g} nm, and "
-        f"{sizes['mode']} probe mode(s)",
-        "positions": "corrected by "
-        f"{np.sqrt(np.mean(result.position_correction.values**2)) / pixel:.2f} pixels rms",
-        "residual": f"amplitude error {float(result.amplitude_error[-1]):.4g}",
-        "solver": f"{sizes['iteration']} sweeps, prior {about['prior']}, {about['stop_reason']}",
-    }
-    interrupted = about["stop_reason"] == "interrupted"
-    summary["solver"] += "; --resume goes on from the result" * interrupted
-    return Report(result, summary, lambda: ptychography.plot(result, file.name), interrupted=interrupted)
+    interrupted = result.stop_reason == "interrupted"
+    return Report(
+        result,
+        ptychography.summary(result),
+        lambda: ptychography.plot(result, file.name),
+        interrupted=interrupted,
+    )
 
 
 def simulate(path: Path, seed: int) -> None:

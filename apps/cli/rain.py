@@ -24,7 +24,6 @@ from .job import (
     write_scene,
 )
 
-LISTED = 5
 GEOJSON = (".geojson", ".json")
 
 
@@ -92,36 +91,21 @@ def rain(
 def _process(
     network: list[Path] | None, reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, job: Job
 ) -> Report:
-    import numpy as np
-
     from sparsense.datasets import read_gauges
     from sparsense.datasets.formats.tables import write_table
 
     from .. import rain
 
     result = rain.track(read_gauges(network or file, **reading), **settings, progress=job.progress)
-    table, missing = rain.track_table(result), np.isnan(result.rain.values)
-    first, last = np.datetime_as_string(result.time.values[[0, -1]], "m")
-    summary = {
-        "data": f"{len(missing)} stations ({missing.all(axis=1).sum()} empty) x {missing.shape[1]} steps of "
-        f"{result.step / 60:g} min, {missing.mean():.1%} missing",
-        "period": f"{first} to {last} UTC",
-        "found": f"{len(table)} track(s), with {result.tracked_share:.0%} of the rain",
-    }
-    for row in table.nlargest(LISTED, "total_rain_mm").itertuples():
-        motion = f", {row.speed_km_h:.0f} km/h towards {row.heading_deg:.0f} degrees" * bool(
-            np.isfinite(row.speed_km_h)
-        )
-        summary[f"track {row.track}"] = (
-            f"{row.start[:16]} for {row.duration_h:.3g} h{motion}, {row.stations} stations, "
-            f"{row.total_rain_mm:.0f} mm"
-        )
 
     def write_geojson(path: Path) -> None:
         path.write_text(json.dumps(rain.track_geojson(result), allow_nan=False))
 
-    writers: dict[str, Any] = {".csv": partial(write_table, table), **dict.fromkeys(GEOJSON, write_geojson)}
-    return Report(result, summary, lambda: rain.plot(result, file.name), writers)
+    writers: dict[str, Any] = {
+        ".csv": partial(write_table, rain.track_table(result)),
+        **dict.fromkeys(GEOJSON, write_geojson),
+    }
+    return Report(result, rain.summary(result), lambda: rain.plot(result, file.name), writers)
 
 
 def simulate(path: Path, seed: int) -> None:

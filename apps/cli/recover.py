@@ -89,16 +89,7 @@ def _process(
 
     A, y = read_problem(file, matrix, data)
     result = linear.solve(A, y, **settings)
-    about = result.attrs
-    summary = {
-        "data": f"{A.shape[0]} measurements of {A.shape[1]} unknowns, {y.size // len(y)} signal(s)",
-        "model": about["model"] + ", joint" * about["joint"],
-        "noise": f"{about['noise']:.3g} (deviation, from the residual)",
-        "found": f"{int(result.support.sum())} non-zeros",
-        "residual": f"{about['relative_residual']:.3g} of the data's norm",
-        "solver": f"{about['method']}, {about['iterations']} iterations, {about['stop_reason']}",
-    }
-    return Report(result, summary, lambda: linear.plot(result, file.name))
+    return Report(result, linear.summary(result), lambda: linear.plot(result, file.name))
 
 
 def simulate(path: Path, seed: int) -> None:

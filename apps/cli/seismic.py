@@ -132,53 +132,29 @@ def _process(
     writers = dict.fromkeys(SEGY, write_traces) | {
         ".csv": lambda path: write_table(deconvolution.event_table(result), path)
     }
-    summary = _summary(
-        result,
-        result.event.size // result.sizes["time"],
-        int((result.event > 0).sum()),
-        int(result.event.max()),
+    return Report(
+        result, deconvolution.summary(result), lambda: deconvolution.plot(result, file.name), writers
     )
-    return Report(result, summary, lambda: deconvolution.plot(result, file.name), writers)
 
 
 def _stream(file: Path, outline: Any, settings: Mapping[str, Any], job: Job) -> Report:
     from sparsense.datasets.formats.tables import write_table
 
     from .. import deconvolution
+    from ..deconvolution.summary import survey_summary
     from ..deconvolution.survey import Survey
 
     survey = Survey(file, outline, job.scratch, **settings)
     make_folder(job.scratch)
     earlier = survey.solve(job.workers, job.progress)
-    middle, counts = survey.overview()
-    summary = _summary(middle, **counts)
-    summary["pieces"] = (
-        f"{len(survey.pieces)}, of which {earlier} were already done; noise and picture are of the middle one"
-    )
+    middle, totals = survey.overview()
+    summary = survey_summary(middle, totals, len(survey.pieces), earlier)
     writers: dict[str, Any] = {
         **dict.fromkeys(NETCDF, partial(survey.write_netcdf, middle)),
         **dict.fromkeys(SEGY, survey.write_segy),
         ".csv": lambda path: write_table(survey.event_table(), path),
     }
     return Report(middle, summary, lambda: deconvolution.plot(middle, file.name), writers)
-
-
-def _summary(result: Any, traces: int, spikes: int, events: int) -> dict[str, str]:
-    import numpy as np
-
-    about, samples, noise = result.attrs, result.sizes["time"], result.noise.values
-    level = f"{np.nanmedian(noise):.3g} (median deviation)" if np.isfinite(noise).any() else "not measured"
-    return {
-        "data": f"{traces} traces ({about['dead_traces']} dead) x {samples} samples "
-        f"at {about['dt'] * 1e3:g} ms, from {float(result.time[0]):g} s",
-        "wavelet": f"{about['wavelet_source']}; mean frequency {about['mean_frequency']:.3g} Hz, "
-        f"phase {about['phase']:g} degrees, {result.sizes['lag']} taps",
-        "noise": level,
-        "max dip": f"{about['max_dip'] * 1e3:g} ms per trace",
-        "found": f"{spikes} spikes ({spikes / (traces * samples):.1%} of samples) in {events} events",
-        "residual": f"{about['relative_residual']:.3f} of the data's norm",
-        "solver": f"{about['method']}, {about['iterations']} iterations, {about['stop_reason']}",
-    }
 
 
 def simulate(path: Path, seed: int) -> None:

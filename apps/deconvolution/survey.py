@@ -19,6 +19,7 @@ from ..common.parallel import Workers
 from .events import describe_events, spike_table
 from .pieces import Fields, Piece, cut, join
 from .section import PER_TRACE, Plan, as_result, line_numbers, make_plan, solve_traces
+from .summary import Totals
 
 
 def _solve(file: Path, plan: Plan, task: tuple[slice, Array, Path]) -> None:
@@ -70,7 +71,7 @@ class Survey:
             (piece.keep for piece in self.pieces), join(self.pieces, map(load, self.pieces)), strict=True
         )
 
-    def overview(self) -> tuple[xr.Dataset, dict[str, int]]:
+    def overview(self) -> tuple[xr.Dataset, Totals]:
         """The result in the middle piece, with the attributes of the whole; and the counts of the whole."""
         totals, spikes, events = [], 0, 0
         for _, fields in self._fields(*PER_TRACE):
@@ -82,8 +83,7 @@ class Survey:
         middle = self.pieces[len(self.pieces) // 2]
         with np.load(self._path(middle)) as stored:
             shown = dict(stored) | {name: np.concatenate([t[name] for t in totals]) for name in PER_TRACE}
-        counts = {"traces": len(self.line), "spikes": spikes, "events": events}
-        return as_result(self.plan, self.outline[middle.read], shown), counts
+        return as_result(self.plan, self.outline[middle.read], shown), Totals(len(self.line), spikes, events)
 
     def write_netcdf(self, like: xr.Dataset, path: Path) -> None:
         """Write the whole result, with the attributes of `like`, as from `overview`."""

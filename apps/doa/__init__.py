@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING
 
 from ..common.exports import lazy_plot
 from .narrowband import locate
+from .summary import summary
 from .wideband import locate_recording
 
 if TYPE_CHECKING:
     from .picture import plot
 
 __getattr__ = lazy_plot(__name__)
-__all__ = ["locate", "locate_recording", "plot"]
+__all__ = ["locate", "locate_recording", "plot", "summary"]

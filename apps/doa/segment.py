@@ -28,7 +28,7 @@ RANK = 12
 # Recorded arrays never match the model, so a source must explain this many times what its share
 # of the residual would be.
 MISMATCH = 4.0
-# A fit within this share of the energy of the best possible has met free-field sound, and beats the histogram.
+# A fit within this share of the energy of the best possible has met free-field sound, and is preferred.
 ANECHOIC = 0.02
 # Sound whose loudness varies by less than this share has no onsets for a histogram to rely on.
 STEADY = 0.4

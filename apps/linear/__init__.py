@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING
 
 from ..common.exports import lazy_plot
 from .labelled import solve
+from .summary import summary
 from .transition import phase_transition
 
 if TYPE_CHECKING:
     from .picture import plot
 
 __getattr__ = lazy_plot(__name__)
-__all__ = ["phase_transition", "plot", "solve"]
+__all__ = ["phase_transition", "plot", "solve", "summary"]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from sparsense.datasets.channels import as_channel
 from sparsense.datasets.results import stamp
+from sparsense.operators.base import energy
 from sparsense.operators.checks import (
     Array,
     InputError,
@@ -57,6 +58,19 @@ def _link(
             f"min_delay is {min_delay:g}, beyond one symbol; pass seconds with a spacing, else samples"
         )
     return Link(shape, as_positive(antenna_spacing, "antenna_spacing"), unit, spacing, earliest)
+
+
+def _thinned(pilots: xr.DataArray, every: int) -> xr.DataArray:
+    """`pilots` on each `every`-th subcarrier alone."""
+    if as_count(every, "every") == 1:
+        return pilots
+    return pilots.copy(data=np.where(np.arange(pilots.shape[-1]) % every == 0, pilots, np.nan))
+
+
+def _held_out_error(channel: Array, given: Array, used: Array) -> float | None:
+    """The squared error at the pilots that were not `used`, over their power. None if there are none."""
+    held = ~np.isnan(given) & np.isnan(used)
+    return float(energy((channel - given)[held]) / energy(given[held])) if given[held].any() else None
 
 
 def _estimate_each(
@@ -145,6 +159,7 @@ def _as_dataset(estimates: Sequence[Estimate], like: xr.DataArray, link: Link, m
         subcarrier_spacing=link.spacing,
         array_shape=list(link.array_shape),
         antenna_spacing=link.antenna_spacing,
+        pilot_power=float(np.nanmean(np.square(np.abs(like.values), dtype=float))),
     )
 
 
@@ -159,6 +174,7 @@ def estimate_channel(
     method: str = "auto",
     oversampling: int = 2,
     paths: int | None = None,
+    every: int = 1,
     progress: Callable[[float], None] | None = None,
 ) -> xr.Dataset:
     """Estimate a wideband array channel, its paths and the noise, from pilots alone.
@@ -179,6 +195,9 @@ def estimate_channel(
         The last two are the estimator of Roth et al. on a DFT grid, with one delay for each direction.
     oversampling, paths : int
         For those two: how fine the grid is, and the number of paths (by default from the data).
+    every : int
+        Use each such subcarrier alone. The attribute `held_out_error` is then the squared error at
+        the other pilots, over their power.
     progress : callable, optional
         Called with the share of the work that is done.
 
@@ -197,7 +216,8 @@ def estimate_channel(
     >>> result.delay.values.round(6), result.angle.values.round(6)
     (array([3.2]), array([30.]))
     """
-    method, grid = as_choice(method, "method", METHODS), as_channel(pilots)
+    method, given = as_choice(method, "method", METHODS), as_channel(pilots)
+    grid = _thinned(given, every)
     link = _link(grid, subcarrier_spacing, array_shape, antenna_spacing, min_delay)
     if method == "auto" and paths is not None:
         raise InputError("paths belongs to the methods 'hihtp' and 'hiiht'; 'auto' finds their number itself")
@@ -212,6 +232,8 @@ def estimate_channel(
         return estimate_on_grid(pattern, values, link.earliest, method, finer, (1, paths, 1))
 
     result = _as_dataset(_estimate_each(grid, link, estimator, progress), grid, link, method)
+    if (error := _held_out_error(result.channel.values, given.values, grid.values)) is not None:
+        result.attrs["held_out_error"] = error
     return result.assign(observed=(grid.dims, ~np.isnan(grid.values)))
 
 
@@ -228,6 +250,7 @@ def estimate_user_channels(
     antenna_spacing: float = 0.5,
     method: str = "hihtp",
     oversampling: int = 2,
+    every: int = 1,
 ) -> xr.Dataset:
     """Find which of several users sent their pilots, and their channels (three-level HiHTP).
 
@@ -254,7 +277,7 @@ def estimate_user_channels(
     >>> estimate_user_channels(np.ones((4, 1)) * codes[:, 1], codes, taps=4).active.values
     array([False,  True, False])
     """
-    method, grid = as_choice(method, "method", METHODS), as_channel(received, "received")
+    method, grid = as_choice(method, "method", METHODS), _thinned(as_channel(received, "received"), every)
     link = _link(grid, subcarrier_spacing, array_shape, antenna_spacing, None)
     codes = np.nan_to_num(as_array(user_pilots, "user_pilots", ndim=2, allow_nan=True))
     if len(codes) != grid.shape[-1]:

@@ -216,6 +216,8 @@ def inspect(
         method=method,
         mode=walls.mode,
         dt=step,
+        samples=scan.shape[1],
+        sample_rate=1 / scan.attrs["dt"],
         velocity=velocity,
         separation=apart,
         delay=float(np.median(zero)),

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ..common.exports import lazy_plot
+from .summary import summary
 from .tables import track_geojson, track_table
 from .tracking import track
 
@@ -10,4 +11,4 @@ if TYPE_CHECKING:
     from .picture import plot
 
 __getattr__ = lazy_plot(__name__)
-__all__ = ["plot", "track", "track_geojson", "track_table"]
+__all__ = ["plot", "summary", "track", "track_geojson", "track_table"]

@@ -1,0 +1,43 @@
+"""The summary of a recovered signal, or of a phase transition."""
+
+import numpy as np
+import xarray as xr
+
+from ..common.summaries import Lines, Summary, summarises
+
+
+def summary(result: xr.Dataset) -> Summary:
+    """What `sparsense recover` prints of a result of `solve`, by label; or the same of a `phase_transition`.
+
+    Examples
+    --------
+    >>> from sparsense.apps.linear import solve
+    >>> from sparsense.recovery import Sparse
+    >>> summary(solve(np.eye(3), [0.0, 2.0, 0.1], Sparse(1)))["found"]
+    '1 non-zeros'
+    """
+    return _of_transition(result) if "success" in result else _of_signal(result)
+
+
+@summarises("x")
+def _of_signal(result: xr.Dataset) -> Lines:
+    about, sizes = result.attrs, result.sizes
+    return {
+        "data": f"{sizes['measurement']} measurements of {sizes['index']} unknowns, "
+        f"{sizes.get('signal', 1)} signal(s)",
+        "model": about["model"] + ", joint" * about["joint"],
+        "noise": f"{about['noise']:.3g} (deviation, from the residual)",
+        "found": f"{np.count_nonzero(result.support)} non-zeros",
+        "residual": f"{about['relative_residual']:.3g} of the data's norm",
+        "solver": f"{about['method']}, {about['iterations']} iterations, {about['stop_reason']}",
+    }
+
+
+@summarises("success")
+def _of_transition(result: xr.Dataset) -> Lines:
+    sizes = result.sizes
+    lines = {
+        "data": f"{sizes['model']} model(s) of {result.attrs['size']} unknowns at {sizes['measurements']} "
+        f"number(s) of measurements, {sizes['trial']} trial(s) each"
+    }
+    return lines | {str(shares.solver.item()): f"{shares.mean():.0%} recovered" for shares in result.success}

@@ -1,0 +1,42 @@
+"""The summary of a channel estimate."""
+
+import numpy as np
+import xarray as xr
+
+from ..common.summaries import Lines, summarises
+
+
+@summarises("channel")
+def summary(result: xr.Dataset) -> Lines:
+    """What `sparsense mimo` prints of a result of `estimate_channel` or `estimate_user_channels`, by label.
+
+    Examples
+    --------
+    >>> from sparsense.apps.mimo import estimate_channel
+    >>> from sparsense.datasets import simulate_mimo
+    >>> summary(estimate_channel(simulate_mimo(8, 64, rng=0).pilots))["data"]
+    '1 channel(s) of 8 antennas x 64 subcarriers, 12.5% observed'
+    """
+    observed, counts = result.observed.values, result.gain.notnull().sum("path")
+    antennas, size = observed.shape[-2:]
+    noise, power = float(result.noise_variance.mean()), _over_channels(result, "pilot_power")
+    snr = f", SNR {10 * np.log10(power / noise - 1):.1f} dB" if 0 < noise < power else ""
+    lines = {
+        "data": f"{observed.size // (antennas * size)} channel(s) of {antennas} antennas x {size} "
+        f"subcarriers, {observed.mean():.1%} observed",
+        "noise": f"{noise:.3g} (variance){snr}",
+        "found": f"{float(counts.mean()):.3g} paths a channel; delays in {result.delay.units}",
+        "solver": result.method,
+    }
+    if fallbacks := int(result.shared_delays.sum()):
+        lines["solver"] += f"; shared delays without angles in {fallbacks} channel(s)"
+    if "active" in result:
+        lines["found"] = f"{int(result.active.sum())} active users with {int(counts.sum())} paths"
+    if np.isfinite(error := _over_channels(result, "held_out_error")):
+        lines["held out"] = f"error {10 * np.log10(error + 1e-30):.1f} dB on the subcarriers not used"
+    return lines
+
+
+def _over_channels(result: xr.Dataset, name: str) -> float:
+    """An attribute, or its mean where a stack has made it a variable. NaN in a result that lacks it."""
+    return float(np.mean(getattr(result, name, np.nan)))

@@ -1,0 +1,40 @@
+"""The summary of a detection."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..common.summaries import Lines, summarises
+
+LISTED = 20
+
+
+@summarises("active", 1)
+def summary(result: xr.Dataset, truth: Any = None) -> Lines:
+    """What `sparsense mmtc` prints of a result of `detect_activity`, and its errors given the `truth`.
+
+    Examples
+    --------
+    >>> from sparsense.apps.mmtc import detect_activity
+    >>> summary(detect_activity([0.0, 1.0, 0.0], np.eye(3), active=1))["found"]
+    '1 active: 1'
+    """
+    about, active = result.attrs, result.active.values
+    found = np.flatnonzero(active)
+    listed = ", ".join(map(str, found[:LISTED])) + ", ..." * (len(found) > LISTED)
+    lines = {
+        "data": f"{len(active)} users x {result.sizes['tap']} taps, "
+        f"{result.sizes.get('antenna', 1)} antenna(s)",
+        "noise": f"{float(result.noise_variance):.3g} (variance)",
+        "found": f"{len(found)} active" + f": {listed}" * bool(listed),
+        "solver": f"{about['method']}, {about['iterations']} iterations, "
+        f"{'' if about['converged'] else 'not '}converged",
+    }
+    if "false_alarm" in about:
+        expected = about["false_alarm"] * (len(active) - len(found))
+        lines["false alarms"] = f"{about['false_alarm']:g} for each idle user, so {expected:.2g} expected"
+    if truth is not None:
+        true = np.ravel(truth).astype(bool)
+        lines["truth"] = f"{np.sum(true & ~active)} missed, {np.sum(active & ~true)} false"
+    return lines
