@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 SOURCES := $(sort $(shell find operators recovery datasets apps -name '*.py'))
 INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: demo test lint bench install clean
+.PHONY: demo test lint bench stress install peers clean
 
 demo: install
 	$(BIN)/sparsense demo
@@ -20,9 +20,15 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p sparsense.apps -p sparsense.recovery -p sparsense.operators -p sparsense.datasets
 
-bench: install
+peers: install
 	$(BIN)/pip install --quiet --editable '.[dev,bench]' --config-settings editable_mode=strict
+
+bench: peers
 	set -e; for script in benchmarks/bench_*.py; do $(BIN)/python $$script; done
+
+# make stress [APP=recover] [DRAW='SEED ...']
+stress: peers
+	$(BIN)/python benchmarks/stress.py $(APP) $(if $(DRAW),--draw $(DRAW))
 
 install: $(INSTALLED)
 

@@ -6,15 +6,25 @@ import numpy as np
 import xarray as xr
 
 from sparsense.operators.checks import InputError, as_array
+from sparsense.operators.notices import concern
 
 from .formats.arrays import Variables, open_arrays
-from .formats.files import PathLike
+from .formats.files import PathLike, carries_notices
 from .formats.tables import plain_name
 
 AXES = {
     "antenna": ("antenna", "antennas", "ant", "rx", "element"),
     "subcarrier": ("subcarrier", "subcarriers", "sc", "tone", "tones", "frequency", "freq"),
 }
+
+
+def _check_order(shape: tuple[int, ...]) -> None:
+    antennas, size = shape[-2:]
+    if antennas > size:
+        concern(
+            f"taking {antennas} antennas and {size} subcarriers from the order of the axes; confirm or "
+            "correct that with --axes, or with named dimensions"
+        )
 
 
 def as_channel(pilots: Any, name: str = "pilots") -> xr.DataArray:
@@ -28,6 +38,7 @@ def as_channel(pilots: Any, name: str = "pilots") -> xr.DataArray:
         raise InputError(f"{name} is a single number; pass an array of shape (..., antenna, subcarrier)")
     if not isinstance(pilots, xr.DataArray):
         values = np.atleast_2d(values)
+        _check_order(values.shape)
         batch = ["batch"] if values.ndim == 3 else [f"batch_{i}" for i in range(values.ndim - 2)]
         return xr.DataArray(values, dims=[*batch, *AXES])
     grid = pilots.copy(data=values, deep=False)
@@ -37,6 +48,8 @@ def as_channel(pilots: Any, name: str = "pilots") -> xr.DataArray:
         k: next((d for n in names for d in grid.dims if plain_name(str(d)) == n), None)
         for k, names in AXES.items()
     }
+    if set(found.values()) == {None}:
+        _check_order(grid.shape)
     rest = [dim for dim in grid.dims if dim not in found.values()]
     found = {k: rest.pop() if dim is None else dim for k, dim in reversed(found.items())}
     renamed = {dim: k for k, dim in found.items() if dim != k}
@@ -54,6 +67,7 @@ def _whole_numbers(variables: Variables, *names: str) -> Any:
     return values.astype(np.int64)
 
 
+@carries_notices
 def read_pilots(path: PathLike, variable: str | None = None, axes: str | None = None) -> xr.Dataset:
     """Read pilots for `estimate_channel` from an array file.
 

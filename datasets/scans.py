@@ -17,6 +17,15 @@ DATA_NAMES = ("time_data", "data", "bscan", "scan", "ascans", "rf")
 VELOCITY_NAMES = ("velocity", "vel_spherical_harmonic_coeffs", "ph_velocity", "sound_speed", "speed", "vel")
 # The axis along which the autocorrelation dips lower, by this much, is the one with a carrier.
 CLEAR_DIP = 0.2
+# No ultrasonic scan is sampled more slowly, so a lower rate was meant in MHz.
+SLOWEST_RATE = 1e4
+
+
+def implausible_times(scan: xr.DataArray) -> str | None:
+    """Why no ultrasonic instrument can have recorded this time axis; None if one can."""
+    if (rate := 1 / scan.attrs["dt"]) < SLOWEST_RATE:
+        return f"a sampling rate of {rate:g} Hz is not ultrasound; pass --fs with its unit, as {rate:g}MHz"
+    return None
 
 
 def _dip(values: Array, axis: int) -> float:
@@ -157,4 +166,7 @@ def read_scan(
         )
         if len(about.get("position", ())) == len(values):
             scan.coords["position"] = ("trace", about["position"], {"units": "m"})
-        return as_section(scan, None if fs is None else 1 / as_positive(fs, "--fs"), "--fs")
+        scan = as_section(scan, None if fs is None else 1 / as_positive(fs, "--fs"), "--fs")
+        if fault := implausible_times(scan):
+            raise InputError(fault)
+        return scan

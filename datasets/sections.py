@@ -11,7 +11,7 @@ from sparsense.operators.convolution import MAX_TAPS
 
 from .formats.arrays import Variables, is_array_file, open_arrays
 from .formats.files import PathLike, reading
-from .formats.segy import outline_segy, read_segy
+from .formats.segy import outline_segy, read_segy, read_traces
 from .formats.tables import Table, plain_name, read_table
 from .formats.units import seconds, unit_in
 
@@ -110,6 +110,12 @@ def outline_section(path: PathLike, dt: float | None = None) -> xr.DataArray:
     """The shape and coordinates that `read_section` would give a SEG-Y or SU file, without its samples."""
     with reading(path, "a seismic section"):
         return as_section(outline_segy(path), dt, "--dt", load=False)
+
+
+def fill_section(outline: xr.DataArray, path: PathLike) -> xr.DataArray:
+    """The `outline_section` of a file, with its samples."""
+    with reading(path, "a seismic section"):
+        return outline.copy(data=as_array(read_traces(path), "data"))
 
 
 def read_wavelet(path: PathLike) -> xr.DataArray:

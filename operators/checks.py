@@ -15,7 +15,7 @@ class InputError(ValueError):
 
 
 class InputWarning(UserWarning):
-    """Input that was used, but not wholly or not as it stands."""
+    """A concern about an answer, or input that was used but not wholly or not as it stands."""
 
 
 def as_array(

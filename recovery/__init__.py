@@ -12,6 +12,7 @@ from .diagnostics import (
     sub_coherence,
 )
 from .models import Block, Clustered, Hierarchical, Joint, Levels, Model, Sparse, WaveletTree
+from .offgrid.solve import recover_off_grid
 from .phase.solve import phase_error, retrieve_phase
 from .pursuit.solve import recover
 from .result import Result
@@ -38,6 +39,7 @@ __all__ = [
     "mutual_coherence",
     "phase_error",
     "recover",
+    "recover_off_grid",
     "restricted_coherence",
     "retrieve_phase",
     "ssr",

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -71,7 +72,8 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     if len(work) <= 1:
         return [function(item) for item in work]
     with thread_pool() as run:
-        return run(function, work)
+        context = copy_context()  # so that the threads' notices reach the caller's
+        return run(lambda item: context.copy().run(function, item), work)
 
 
 @cache

@@ -48,7 +48,7 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command and exit: with 0, or with 2 and one line on bad input."""
+    """Run a command and exit: with 0, with 2 and one line on bad input, or as `--strict` says."""
     try:
         app(arguments, prog_name="sparsense")
     except MemoryError:

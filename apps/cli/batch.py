@@ -8,11 +8,12 @@ import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import typer
 
@@ -21,8 +22,16 @@ from .job import Job, Progress, Report, Target, check_targets, make_folder, writ
 
 # Beside the outputs: what each finished file was made from, and the pieces of unfinished ones.
 STATE = ".sparsense"
-INTERRUPTED = 130
-Summary = Mapping[str, str]
+FAILED, DOUBTFUL, INTERRUPTED = 2, 3, 130
+
+
+class Outcome(NamedTuple):
+    """What is told of a file that was processed."""
+
+    summary: Mapping[str, str]
+    doubtful: bool
+    interrupted: bool = False  # by Ctrl-C
+    warnings: Sequence[str] = ()
 
 
 def _with_paths(value: Any, change: Callable[[Path], Any]) -> Any:
@@ -50,21 +59,24 @@ def _fingerprint(process: partial[Report], file: Path) -> str:
 
 def _work(
     process: partial[Report], file: Path, paths: Sequence[Path], workers: Any, progress: Progress
-) -> tuple[Summary, bool]:
-    """Process a file and write its outputs. Returns the summary, and whether Ctrl-C cut it short."""
+) -> Outcome:
+    """Process a file and write its outputs."""
+    from sparsense.operators.notices import gathered
+
     with ExitStack() as stack:
         parent = paths[0].parent if paths else Path(stack.enter_context(tempfile.TemporaryDirectory()))
         scratch = parent / STATE / _fingerprint(process, file)
-        report = process(file, Job(progress, paths, workers, scratch))
+        with gathered():  # so that the result also holds what the readers tell
+            report = process(file, Job(progress, paths, workers, scratch))
         write_all(report, paths)
         if scratch.exists():
             shutil.rmtree(scratch, ignore_errors=True)
             with suppress(OSError):  # it may be in use for other files
                 scratch.parent.rmdir()
-    return report.summary, report.interrupted
+    return Outcome(dict(report.summary), report.result.attrs["verdict"] == "doubtful", report.interrupted)
 
 
-def _show(file: Path, summary: Summary, paths: Sequence[Path], verb: str = "wrote") -> None:
+def _show(file: Path, summary: Mapping[str, str], paths: Sequence[Path], verb: str = "wrote") -> None:
     say(str(file))
     lines = {**summary, verb: ", ".join(map(str, paths)) or "nothing; add -o OUT.nc or --plot OUT.png"}
     for label, text in lines.items():
@@ -103,23 +115,13 @@ def _outputs(files: Sequence[Path], targets: Sequence[Target], inputs: Sequence[
                 )
             path = path / f"{{}}{target.endings[0]}"
         patterns.append((target, path))
-    outputs = [
-        [path.with_name(path.name.replace("{}", name)) for _, path in patterns] for name in _names(files)
+    named = [
+        replace(target, path=path.with_name(path.name.replace("{}", name)))
+        for name in _names(files)
+        for target, path in patterns
     ]
-    taken = {path.resolve() for path in inputs}
-    for path in (path for paths in outputs for path in paths):
-        if path.resolve() in taken:
-            raise InputError(
-                f"{path}: is also an input or another output, which is never overwritten; choose "
-                "another folder"
-            )
-        taken.add(path.resolve())
-    for _, path in patterns:
-        make_folder(path.parent)
-    check_targets(
-        [replace(target, path=path) for (target, _), path in zip(patterns, outputs[0], strict=True)], []
-    )
-    return outputs
+    paths = iter(check_targets(named, inputs, new_folders=True))
+    return [list(islice(paths, len(patterns))) for _ in files]
 
 
 def _receipt(process: partial[Report], file: Path, paths: Sequence[Path]) -> tuple[Path, list[Any]]:
@@ -130,65 +132,87 @@ def _receipt(process: partial[Report], file: Path, paths: Sequence[Path]) -> tup
     ]
 
 
-def _finished(process: partial[Report], file: Path, paths: Sequence[Path]) -> Summary | None:
-    with suppress(OSError, ValueError, LookupError):
+def _finished(process: partial[Report], file: Path, paths: Sequence[Path]) -> Outcome | None:
+    with suppress(OSError, ValueError, LookupError, TypeError):
         path, expected = _receipt(process, file, paths)
         record = json.loads(path.read_text())
-        return record["summary"] if record["made"] == expected else None
+        return Outcome(**record["outcome"]) if record["made"] == expected else None
     return None
 
 
-def _task(
-    process: partial[Report], item: tuple[Path, Sequence[Path], int]
-) -> tuple[Summary, bool, list[str]]:
+def _task(process: partial[Report], workers: Any, item: tuple[Path, Sequence[Path], int]) -> Outcome:
+    """Process a file of a batch, and leave a receipt. With `workers` for its pieces, in the foreground."""
     from sparsense.datasets.formats.files import writing
 
     from ..common.parallel import Workers
 
     file, paths, _ = item
-    with warnings.catch_warnings(record=True) as raised:
-        summary, interrupted = _work(process, file, paths, Workers(), lambda share: None)
-    if paths and not interrupted:
+    bar = progress_bar(file.name) if workers else nullcontext(lambda share: None)
+    recorder: Any = nullcontext([]) if workers else warnings.catch_warnings(record=True)
+    with recorder as raised, bar as progress:
+        outcome = _work(process, file, paths, workers or Workers(), progress)
+    outcome = outcome._replace(warnings=[str(warning.message) for warning in raised])
+    if paths and not outcome.interrupted:
         path, made = _receipt(process, file, paths)
         make_folder(path.parent)
         with writing(path) as temporary:
-            temporary.write_text(json.dumps({"made": made, "summary": summary}))
-    return summary, interrupted, [str(warning.message) for warning in raised]
+            temporary.write_text(json.dumps({"made": made, "outcome": outcome._asdict()}))
+    return outcome
 
 
 def _run_many(
     process: partial[Report], files: Sequence[Path], outputs: Sequence[list[Path]], workers: Any
-) -> None:
+) -> bool:
+    """Process the files that are not yet done. Returns whether any result, new or kept, is doubtful."""
     from sparsense.operators import InputError
+
+    from ..common.parallel import Workers
 
     # The workers of a cluster have another working folder.
     place: Callable[[Path], Path] = Path.absolute if workers.scheduler else Path
-    process, items, failed = partial(process.func, *_with_paths(process.args, place)), [], 0
+    process = partial(process.func, *_with_paths(process.args, place))
+    items, failed, doubtful = [], 0, 0
+
+    def tell(index: int, outcome: Outcome, verb: str) -> bool:
+        for message in outcome.warnings:
+            complain("warning", f"{files[index]}: {message}")
+        _show(files[index], outcome.summary, outputs[index], verb)
+        return outcome.doubtful
+
     for index, (file, paths) in enumerate(zip(files, outputs, strict=True)):
-        if (summary := _finished(process, file, paths)) is not None:
-            _show(file, summary, paths, "kept")
+        if (kept := _finished(process, file, paths)) is not None:
+            doubtful += tell(index, kept, "kept")
         else:
             items.append((place(file), list(map(place, paths)), index))
-    for (placed, _, index), outcome in workers.each(partial(_task, process), items):
-        file = files[index]
+    by_file, by_piece = (workers, None) if len(files) > 1 else (Workers(), workers)
+    for (placed, _, index), outcome in by_file.each(partial(_task, process, by_piece), items):
         if isinstance(outcome, Exception):
             failed += 1
             cause = (
                 str(outcome) if isinstance(outcome, InputError) else f"{type(outcome).__name__}: {outcome}"
             )
-            complain("error", f"{file}: {cause.removeprefix(f'{placed}: ')}")
+            complain("error", f"{files[index]}: {cause.removeprefix(f'{placed}: ')}")
             continue
-        for message in outcome[2]:
-            complain("warning", f"{file}: {message}")
-        _show(file, outcome[0], outputs[index])
-        if outcome[1]:
+        doubtful += tell(index, outcome, "wrote")
+        if outcome.interrupted:
             raise typer.Exit(INTERRUPTED)
     say(
         f"{len(files)} file(s): {len(items) - failed} done, {len(files) - len(items)} already done, "
-        f"{failed} failed"
+        f"{failed} failed, {doubtful} doubtful"
     )
     if failed:
-        raise typer.Exit(2)
+        raise typer.Exit(FAILED)
+    return doubtful > 0
+
+
+def _run_one(process: partial[Report], file: Path, paths: Sequence[Path], workers: Any) -> bool:
+    """Process a file into outputs that are named in full. Returns whether the result is doubtful."""
+    with progress_bar(file.name) as progress:
+        outcome = _work(process, file, paths, workers, progress)
+    _show(file, outcome.summary, paths)
+    if outcome.interrupted:
+        raise typer.Exit(INTERRUPTED)
+    return outcome.doubtful
 
 
 def run(
@@ -197,6 +221,7 @@ def run(
     targets: Sequence[Target],
     jobs: int | None,
     scheduler: str | None,
+    strict: bool,
 ) -> None:
     """Call ``process(file, job)`` for each file, write what was asked for, and print the summaries.
 
@@ -209,14 +234,8 @@ def run(
     _with_paths(process.args, inputs.append)
     with Workers(jobs, scheduler) as workers, notices():
         if len(files) > 1 or any(map(_is_pattern, targets)) or (targets[0].path and targets[0].path.is_dir()):
-            outputs = _outputs(files, targets, inputs)
-            if len(files) > 1 or not workers.remote:
-                return _run_many(process, files, outputs, workers)
-            paths = outputs[0]
+            doubtful = _run_many(process, files, _outputs(files, targets, inputs), workers)
         else:
-            paths = check_targets(targets, inputs)
-        with progress_bar(files[0].name) as progress:
-            summary, interrupted = _work(process, files[0], paths, workers, progress)
-    _show(files[0], summary, paths)
-    if interrupted:
-        raise typer.Exit(INTERRUPTED)
+            doubtful = _run_one(process, files[0], check_targets(targets, inputs), workers)
+    if strict and doubtful:
+        raise typer.Exit(DOUBTFUL)

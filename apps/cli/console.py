@@ -28,6 +28,8 @@ def notices() -> Iterator[None]:
     """Show warnings as single lines, and say so when kernels have to be compiled."""
     from numba.core import event
 
+    from sparsense.operators import InputWarning
+
     class Announcer(event.Listener):
         told = False
 
@@ -41,6 +43,7 @@ def notices() -> Iterator[None]:
 
     with warnings.catch_warnings(), event.install_listener("numba:compile", Announcer()):
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.simplefilter("always", InputWarning)
         warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
         yield
 

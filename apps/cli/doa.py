@@ -16,6 +16,7 @@ from .job import (
     Plot,
     Report,
     Scheduler,
+    Strict,
     Variable,
     in_units,
     interval,
@@ -57,6 +58,7 @@ def doa(
     variable: Variable = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    strict: Strict = False,
 ) -> None:
     """Find the directions of sources at an array of sensors."""
     sound = {
@@ -71,6 +73,7 @@ def doa(
         usual_targets(output, plot),
         jobs,
         scheduler,
+        strict,
     )
 
 

@@ -28,6 +28,7 @@ Jobs = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use the workers of a running Dask cluster.")
 ]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with status 3 if a result is doubtful.")]
 Progress = Callable[[float], None]
 
 
@@ -65,15 +66,19 @@ def usual_targets(output: Path | None, plot: Path | None, also: Sequence[str] = 
     return [Target("-o", output, (*NETCDF, *also)), Target("--plot", plot, PICTURES)]
 
 
-def check_targets(targets: Sequence[Target], inputs: Sequence[Path]) -> list[Path]:
-    """The paths to write, once it is certain that they can be."""
+def check_targets(
+    targets: Sequence[Target], inputs: Sequence[Path], *, new_folders: bool = False
+) -> list[Path]:
+    """The paths to write, once it is certain that they can be. With `new_folders`, those are made."""
     from sparsense.datasets.formats.files import InputError, check_outputs
 
     paths = [target.path for target in targets if target.path is not None]
-    check_outputs(paths, inputs)
+    check_outputs(paths, inputs, new_folders=new_folders)
     for target in targets:
         if target.path is not None and target.path.suffix.lower() not in target.endings:
             raise InputError(f"{target.flag} is {target.path}; end it in one of {', '.join(target.endings)}")
+    for folder in {path.parent for path in paths} if new_folders else ():
+        make_folder(folder)
     return paths
 
 

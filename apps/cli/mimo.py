@@ -1,6 +1,5 @@
 """`sparsense mimo`."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from .job import (
     Plot,
     Report,
     Scheduler,
+    Strict,
     Variable,
     in_units,
     usual_targets,
@@ -56,6 +56,7 @@ def mimo(
     variable: Variable = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    strict: Strict = False,
 ) -> None:
     """Estimate a massive-MIMO channel and its paths from pilots."""
     settings = {
@@ -66,7 +67,7 @@ def mimo(
         "every": every,
     }
     process = partial(_process, variable, axes, in_units(min_delay, "s", "--min-delay"), settings)
-    run(process, files, usual_targets(output, plot), jobs, scheduler)
+    run(process, files, usual_targets(output, plot), jobs, scheduler, strict)
 
 
 def _process(
@@ -83,11 +84,6 @@ def _process(
 
     content = read_pilots(file, variable, axes)
     given = content.pilots
-    antennas, size = given.shape[-2:]
-    if antennas > size and axes is None:
-        warnings.warn(
-            f"taking {antennas} antennas and {size} subcarriers; if not, name the --axes", stacklevel=1
-        )
     if "user_pilots" in content:
         result = mimo.estimate_user_channels(given, content.user_pilots, int(content.taps), **settings)
     else:

@@ -1,6 +1,5 @@
 """`sparsense mmtc`."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, usual_targets, write_scene
+from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, usual_targets, write_scene
 
 
 def mmtc(
@@ -32,6 +31,7 @@ def mmtc(
     method: Annotated[str, typer.Option(help="auto, message-passing, covariance, hihtp or htp.")] = "auto",
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    strict: Strict = False,
 ) -> None:
     """Detect the active users in an mMTC frame, and estimate their channels."""
     given = {
@@ -47,6 +47,7 @@ def mmtc(
         usual_targets(output, plot),
         jobs,
         scheduler,
+        strict,
     )
 
 
@@ -59,10 +60,6 @@ def _process(settings: Mapping[str, Any], file: Path, job: Job) -> Report:
 
     frame = read_frame(file) | dict(settings)
     truth = frame.pop("true_active", None)
-    if "taps" not in frame and "subcarriers" in frame:
-        warnings.warn(
-            "the file has subcarriers but no taps; taking flat fading, so pass --taps if not", stacklevel=1
-        )
     result = mmtc.detect_activity(**frame)
     truth = truth if np.shape(truth) == result.active.shape else None
     return Report(result, mmtc.summary(result, truth), lambda: mmtc.plot(result, file.name, truth))

@@ -15,6 +15,7 @@ from .job import (
     Plot,
     Report,
     Scheduler,
+    Strict,
     Target,
     Variable,
     in_units,
@@ -22,9 +23,6 @@ from .job import (
     usual_targets,
     write_scene,
 )
-
-# No ultrasonic scan is sampled more slowly, so a lower rate was meant in MHz.
-SLOWEST_RATE = 1e4
 
 
 def ndt(
@@ -58,6 +56,7 @@ def ndt(
     variable: Variable = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    strict: Strict = False,
 ) -> None:
     """Find indications and the wall thickness in an ultrasonic B-scan."""
     source = None if pulse.lower() in ("echo", "gaussian") else Path(pulse)
@@ -73,21 +72,16 @@ def ndt(
         "method": method,
     }
     targets = [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
-    run(partial(_process, reading, settings), files, targets, jobs, scheduler)
+    run(partial(_process, reading, settings), files, targets, jobs, scheduler, strict)
 
 
 def _process(reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, job: Job) -> Report:
-    from sparsense.datasets import InputError, read_scan, read_wavelet
+    from sparsense.datasets import read_scan, read_wavelet
     from sparsense.datasets.formats.tables import write_table
 
     from .. import ndt
 
     scan = read_scan(file, **reading)
-    if (rate := 1 / scan.attrs["dt"]) < SLOWEST_RATE:
-        raise InputError(
-            f"{file}: a sampling rate of {rate:g} Hz is not ultrasound; pass --fs with its unit, as "
-            f"{rate:g}MHz"
-        )
     pulse = read_wavelet(settings["pulse"]) if isinstance(settings["pulse"], Path) else settings["pulse"]
     result = ndt.inspect(scan, **{**settings, "pulse": pulse}, progress=job.progress)
     writers = {".csv": partial(write_table, ndt.indication_table(result))}

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, in_units, usual_targets
+from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, in_units, usual_targets
 
 
 def _length(text: str) -> Any:
@@ -41,6 +41,7 @@ def ptycho(
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the result that -o names.")] = False,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    strict: Strict = False,
 ) -> None:
     """Reconstruct the object and the probe of a ptychography scan."""
     from sparsense.operators import InputError
@@ -62,7 +63,14 @@ def ptycho(
         "geometry": geometry,
         **{name: in_units(text, "m", "--" + name.replace("_", "-")) for name, text in lengths.items()},
     }
-    run(partial(_process, probe, resume, settings), files, usual_targets(output, plot), jobs, scheduler)
+    run(
+        partial(_process, probe, resume, settings),
+        files,
+        usual_targets(output, plot),
+        jobs,
+        scheduler,
+        strict,
+    )
 
 
 def _process(probe: Path | None, resume: bool, settings: Mapping[str, Any], file: Path, job: Job) -> Report:

@@ -17,6 +17,7 @@ from .job import (
     Plot,
     Report,
     Scheduler,
+    Strict,
     Target,
     Variable,
     in_units,
@@ -61,6 +62,7 @@ def rain(
     variable: Variable = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    strict: Strict = False,
 ) -> None:
     """Track rain areas over scattered gauges."""
     reading = {"stations": stations, "variable": variable, "day_first": day_first}
@@ -85,7 +87,7 @@ def rain(
         files if len(files) > 1 and all(file.is_file() and is_station_file(file) for file in files) else None
     )
     files = files[:1] if network else files
-    run(partial(_process, network, reading, settings), files, targets, jobs, scheduler)
+    run(partial(_process, network, reading, settings), files, targets, jobs, scheduler, strict)
 
 
 def _process(

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, usual_targets
+from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, usual_targets
 
 MODEL_HELP = (
     "sparse[:K], block:SIZE[:K], hierarchical:30x100[:4x20], levels:500x500:3x9 (sizes and sparsities of "
@@ -71,13 +71,16 @@ def recover(
     data: Annotated[str | None, typer.Option(metavar="NAME", help="The variable that holds y.")] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    strict: Strict = False,
 ) -> None:
     """Recover a structured x from your own y = A x."""
     from sparsense.recovery import Joint
 
     parsed = parse_model(model)
     settings = {"model": Joint(parsed) if joint else parsed, "method": method, "noise": noise}
-    run(partial(_process, matrix, data, settings), files, usual_targets(output, plot), jobs, scheduler)
+    run(
+        partial(_process, matrix, data, settings), files, usual_targets(output, plot), jobs, scheduler, strict
+    )
 
 
 def _process(

@@ -1,6 +1,5 @@
 """`sparsense seismic`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from .job import (
     Plot,
     Report,
     Scheduler,
+    Strict,
     Target,
     Variable,
     in_units,
@@ -24,8 +24,6 @@ from .job import (
 )
 
 SEGY = (".sgy", ".segy", ".su")
-# No seismic record is sampled more slowly, so a larger --dt was probably meant in milliseconds.
-SLOWEST_INTERVAL = 0.2
 
 
 def _is_name(wavelet: str) -> bool:
@@ -69,6 +67,7 @@ def seismic(
     variable: Variable = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    strict: Strict = False,
 ) -> None:
     """Deconvolve a seismic section into spikes and linked events."""
     from sparsense.operators import InputError
@@ -91,6 +90,7 @@ def seismic(
         [*usual_targets(output, plot, SEGY), Target("--events", events, (".csv",))],
         jobs,
         scheduler,
+        strict,
     )
 
 
@@ -105,29 +105,23 @@ def _process(
     from sparsense.datasets import read_section, read_wavelet, write_segy
     from sparsense.datasets.formats.arrays import is_array_file
     from sparsense.datasets.formats.tables import write_table
-    from sparsense.datasets.sections import outline_section
+    from sparsense.datasets.sections import fill_section, outline_section
 
     from .. import deconvolution
     from ..deconvolution.pieces import is_large
 
-    outline = None if is_array_file(file) else outline_section(file, dt)
-    streamed = outline is not None and is_large(*outline.shape)
-    section = outline if streamed and outline is not None else read_section(file, dt, variable)
-    if section.attrs["dt"] > SLOWEST_INTERVAL:
-        step = section.attrs["dt"]
-        warnings.warn(
-            f"the sample interval is {step:g} s; for milliseconds pass --dt {step:g}ms", stacklevel=1
-        )
-    if "start_time" in section.coords:
-        warnings.warn("traces start at different times; times shown are those of the first", stacklevel=1)
+    segy = not is_array_file(file)
+    section = outline_section(file, dt) if segy else read_section(file, dt, variable)
     given = [read_wavelet(name) if isinstance(name, Path) else name for name in wavelets]
     settings = {**settings, "wavelet": given[0] if len(given) == 1 else given}
-    if streamed:
-        return _stream(file, section, settings, job)
+    if segy:
+        if is_large(*section.shape):
+            return _stream(file, section, settings, job)
+        section = fill_section(section, file)
     result = deconvolution.deconvolve(section, progress=job.progress, **settings)
 
     def write_traces(path: Path) -> None:
-        write_segy(result.reflectivity, path, like=None if is_array_file(file) else file)
+        write_segy(result.reflectivity, path, like=file if segy else None)
 
     writers = dict.fromkeys(SEGY, write_traces) | {
         ".csv": lambda path: write_table(deconvolution.event_table(result), path)

@@ -1,14 +1,18 @@
 """What all pictures share."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sparsense.operators.checks import Array
+from sparsense.operators.notices import CONCERNS, from_attributes
 
 DPI = 110
+SHOWN_CONCERNS, LETTERS_PER_INCH = 3, 10
 
 
 def as_text(text: str) -> str:
@@ -16,10 +20,18 @@ def as_text(text: str) -> str:
     return text.encode(errors="replace").decode().replace("$", r"\$")
 
 
-def new_figure(title: str, width: float, height: float) -> Figure:
-    """A figure that needs no display. The title may hold a user's text."""
+def new_figure(result: xr.Dataset, title: str, width: float, height: float) -> Figure:
+    """A figure that needs no display, and shows the concerns of `result`. Users' text stays text."""
     figure = Figure((width, height), dpi=DPI, layout="constrained")
     figure.suptitle(as_text(title))
+    if concerns := from_attributes(result.attrs)[CONCERNS]:
+        lines = [f"Doubtful: {line}" for line in concerns[:SHOWN_CONCERNS]]
+        if len(concerns) > SHOWN_CONCERNS:
+            lines.append(f"and {len(concerns) - SHOWN_CONCERNS} more, which the summary lists")
+        letters = int(width * LETTERS_PER_INCH)
+        text = "\n".join(textwrap.fill(line, letters, max_lines=3) for line in lines)
+        banner = {"facecolor": "mistyrose", "edgecolor": "darkred"}
+        figure.supxlabel(as_text(text), color="darkred", weight="bold", size=11, bbox=banner)
     return figure
 
 

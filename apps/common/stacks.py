@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from sparsense.operators import InputError
+from sparsense.operators.notices import held
 
 from .parallel import compute_all, is_lazy
+from .verdicts import ATTRIBUTES, judge_stack
 
 F = TypeVar("F", bound=Callable[..., xr.Dataset])
 # What pads a shorter result, by the kind of its type. Everything else is padded with NaN.
@@ -41,17 +43,20 @@ def combine(results: Sequence[xr.Dataset], dim: Hashable) -> xr.Dataset:
                 [_padded(p, sizes) for p in parts], str(dim)
             )
     for name, first in results[0].attrs.items():
+        if name in ATTRIBUTES:
+            continue
         values: list[Any] = [one.attrs.get(name) for one in results]
         if all(np.array_equal(first, value) for value in values):
             stack.attrs[name] = first
         elif all(value is not None and np.ndim(value) == 0 for value in values) and name not in stack:
             stack[name] = (dim, values)
-    return stack
+    return judge_stack(stack, results, dim)
 
 
 def _call(function: Callable[..., xr.Dataset], label: str, arguments: dict[str, Any]) -> xr.Dataset:
     try:
-        return function(**arguments)
+        with held():  # the result holds them, and the stack tells them where it was called
+            return function(**arguments)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
 
@@ -88,6 +93,8 @@ def stackable(names: Sequence[str], rank: int, *, only_lazy: bool = False) -> Ca
                 for i in range(data.sizes[dim])
             ]
             result = combine(compute_all(partial(_call, run), calls, is_lazy(data), progress), dim)
+            if only_lazy:  # the function itself, given the stack in memory, judges it as a whole
+                result = result.drop_vars([f"{dim}_verdict", f"{dim}_check"])
             return result.assign_coords(
                 {k: v.variable.compute() for k, v in data.coords.items() if v.dims == (dim,)}
             )

@@ -2,17 +2,25 @@
 
 from collections.abc import Callable
 from functools import wraps
+from itertools import chain, count
 from typing import Any
 
 import xarray as xr
 
 from sparsense.operators import InputError
 
+from .verdicts import verdict_lines
+
 Lines = dict[str, str]
 
 
 class Summary(Lines):
     """The facts of a result by their labels. It prints as aligned lines, as the commands show it."""
+
+    def add(self, label: str, text: str) -> None:
+        """Add a line, and number its label if that is taken."""
+        numbered = (f"{label} {number}" for number in count(2))
+        self[next(free for free in chain([label], numbered) if free not in self)] = text
 
     def __str__(self) -> str:
         width = max(map(len, self), default=0)
@@ -22,7 +30,7 @@ class Summary(Lines):
 def summarises(
     variable: str, rank: int | None = None
 ) -> Callable[[Callable[..., Lines]], Callable[..., Summary]]:
-    """Make a function's lines a `Summary`. In a stack, `variable` has over `rank` dimensions."""
+    """End a function's lines with the verdict. In a stack, `variable` has over `rank` dimensions."""
 
     def decorate(describe: Callable[..., Lines]) -> Callable[..., Summary]:
         @wraps(describe)
@@ -32,8 +40,12 @@ def summarises(
             stacked = () if rank is None else result[variable].dims[:-rank]
             if stacked:
                 sizes = " x ".join(f"{result.sizes[dim]} along {dim}" for dim in stacked)
-                return Summary(data=f"a stack of {sizes}")
-            return Summary(describe(result, *args, **kwargs))
+                lines = Summary(data=f"a stack of {sizes}")
+            else:
+                lines = Summary(describe(result, *args, **kwargs))
+            for label, text in verdict_lines(result):
+                lines.add(label, text)
+            return lines
 
         return summary
 

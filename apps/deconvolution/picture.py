@@ -53,7 +53,7 @@ def plot(result: xr.Dataset, title: str = "Deconvolution") -> Figure:
         np.atleast_2d(result[name].values.real) for name in ("fit", "residual", "reflectivity", "event")
     )
     data, time, traces = fit + residual, result.time.values, np.arange(len(fit))
-    figure = new_figure(title + where, 17, 10)
+    figure = new_figure(result, title + where, 17, 10)
     panels = figure.subplot_mosaic("abcw;abcs", width_ratios=[3, 3, 3, 1.6])
     limit, spike_limit = clip_level(data), clip_level(spikes, 0.95)
     grey = {"cmap": "gray_r", "vmin": -limit, "vmax": limit}

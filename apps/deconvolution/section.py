@@ -12,6 +12,7 @@ from sparsense.datasets.results import stamp
 from sparsense.datasets.sections import as_section
 from sparsense.operators import Convolution
 from sparsense.operators.checks import Array, InputError, answer_type, as_array, as_choice, as_positive
+from sparsense.operators.notices import held
 from sparsense.recovery.echoes.events import label_events
 from sparsense.recovery.echoes.noise import Levels, estimate_levels, live_samples
 from sparsense.recovery.echoes.spikes import Geometry, find_spikes, least_amplitude
@@ -19,6 +20,8 @@ from sparsense.recovery.echoes.wavelets import mean_period
 from sparsense.recovery.structural.solve import METHODS
 
 from ..common.parallel import compute_all, is_lazy
+from ..common.verdicts import judged
+from .check import check_convergence, check_times
 from .pieces import Fields, cut, join, sample_runs
 from .wavelets import resolve_wavelets
 
@@ -73,6 +76,7 @@ def make_plan(
         float(section.attrs["dt"]),
         section.sizes["time"],
     )
+    check_times(section)
     noise = None if noise is None else as_positive(noise, "noise")
     least = None if min_amplitude is None else as_positive(min_amplitude, "min_amplitude", or_zero=True)
     runs = [read(run) for run in sample_runs(section.size // samples, samples)]
@@ -124,7 +128,8 @@ def solve_traces(
             least = least_amplitude(A, scaled, levels.clutter, period)
         else:
             least = np.array(plan.min_amplitude / scale)
-        solved = find_spikes(A, scaled, levels.misfit, least, geometry, plan.method, progress)
+        with held():  # `as_result` speaks for all pieces
+            solved = find_spikes(A, scaled, levels.misfit, least, geometry, plan.method, progress)
         components[:] = solved.x.T.reshape(components.shape) * scale
         fit[:], level = A.matmat(solved.x).T * scale, levels.noise.astype(np.float64) * scale
         iterations, reason = solved.iterations, solved.stop_reason
@@ -161,6 +166,7 @@ def as_result(plan: Plan, section: xr.DataArray, fields: Fields) -> xr.Dataset:
         result["wavelet"] = (("wavelet_index", "lag"), taps, {"units": "1"})
         by_wavelet = fields["component"].swapaxes(0, 1).reshape(-1, *section.shape)
         result["component"] = (("wavelet_index", *section.dims), by_wavelet, units)
+    check_convergence(plan.method, fields["stop_reason"])
     slowest = np.argmax(fields["iterations"])
     return stamp(
         result,
@@ -174,6 +180,7 @@ def as_result(plan: Plan, section: xr.DataArray, fields: Fields) -> xr.Dataset:
     )
 
 
+@judged
 def deconvolve(
     data: Any,
     dt: float | None = None,

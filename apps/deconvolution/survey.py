@@ -14,8 +14,10 @@ from sparsense.datasets.formats.files import writing
 from sparsense.datasets.formats.segy import read_traces, write_segy_pieces
 from sparsense.datasets.results import write_result
 from sparsense.operators.checks import Array, InputError
+from sparsense.operators.notices import gathered, held, retell
 
 from ..common.parallel import Workers
+from ..common.verdicts import with_verdict
 from .events import describe_events, spike_table
 from .pieces import Fields, Piece, cut, join
 from .section import PER_TRACE, Plan, as_result, line_numbers, make_plan, solve_traces
@@ -40,7 +42,8 @@ class Survey:
             line_numbers(outline),
         )
         self.pieces = cut(self.line, outline.sizes["time"])
-        self.plan = make_plan(outline, partial(read_traces, self.file), **settings)
+        with held() as self.notices:
+            self.plan = make_plan(outline, partial(read_traces, self.file), **settings)
 
     def _path(self, piece: Piece) -> Path:
         return self.folder / f"{piece.keep.start}-{piece.keep.stop}.npz"
@@ -83,7 +86,10 @@ class Survey:
         middle = self.pieces[len(self.pieces) // 2]
         with np.load(self._path(middle)) as stored:
             shown = dict(stored) | {name: np.concatenate([t[name] for t in totals]) for name in PER_TRACE}
-        return as_result(self.plan, self.outline[middle.read], shown), Totals(len(self.line), spikes, events)
+        with gathered() as notices:
+            retell(self.notices)
+            result = with_verdict(as_result(self.plan, self.outline[middle.read], shown), notices)
+        return result, Totals(len(self.line), spikes, events)
 
     def write_netcdf(self, like: xr.Dataset, path: Path) -> None:
         """Write the whole result, with the attributes of `like`, as from `overview`."""

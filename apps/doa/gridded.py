@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from sparsense.operators.checks import Array, InputError
+from sparsense.operators.notices import held
 from sparsense.operators.plane_wave import angle_grid
 from sparsense.recovery import Joint, Levels, recover
 
@@ -35,7 +36,8 @@ def _start_grid(waves: PlaneWaveDictionary, least: int) -> tuple[Array, float]:
 
 def _iht(waves: PlaneWaveDictionary, points: Array, model: Levels, start: Array | None = None) -> Array:
     A = waves.atoms(points)[0]
-    return recover(A, waves.data[0], Joint(model), "iht", x0=start, max_iterations=IHT_STEPS).x
+    with held():  # the paper takes a fixed number of steps
+        return recover(A, waves.data[0], Joint(model), "iht", x0=start, max_iterations=IHT_STEPS).x
 
 
 def structured_iht(waves: PlaneWaveDictionary, count: int | None) -> Array:

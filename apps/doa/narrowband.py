@@ -11,6 +11,7 @@ from sparsense.recovery.offgrid.fitting import solve
 from sparsense.recovery.runtime import one_blas_thread
 
 from ..common.stacks import stackable
+from ..common.verdicts import judged
 from . import gridded
 from .directions import DirectionSpace
 from .fitting import PlaneWaveDictionary, find_sources
@@ -40,6 +41,7 @@ def beam_power(waves: PlaneWaveDictionary, points: Array) -> Array:
 
 
 @stackable(("recording", "frame"), 2)
+@judged
 def locate(
     field: Any, positions: Any, wavenumber: float, sources: int | None = None, *, method: str = "auto"
 ) -> xr.Dataset:

@@ -19,7 +19,10 @@ def plot(result: xr.Dataset, title: str = "Directions") -> Figure:
     """
     timed = "window_azimuth" in result
     figure = new_figure(
-        f"{title}: {result.sizes['source']} source(s), {result.attrs['method']}", 13, 8 if timed else 5.5
+        result,
+        f"{title}: {result.sizes['source']} source(s), {result.attrs['method']}",
+        13,
+        8 if timed else 5.5,
     )
     panels = figure.subplot_mosaic("sa;tt" if timed else "sa", width_ratios=[3, 1])
     sky, level = panels["s"], 10 * np.log10(np.maximum(result.sky_map.values, 1e-10))

@@ -1,6 +1,5 @@
 """The labelled result that all ways of finding directions share."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from sparsense.datasets.results import stamp
-from sparsense.operators.checks import Array, InputError, InputWarning
+from sparsense.operators.checks import Array, InputError
+from sparsense.operators.notices import note
 from sparsense.operators.plane_wave import unit_vectors
 
 from .directions import DirectionSpace
@@ -26,11 +26,7 @@ def live_sensors(level: Array, name: str, numbers: Array) -> Array:
     if live.sum() < 2:
         raise InputError(f"{name} has a signal on one channel only; pass at least two")
     if not live.all():
-        warnings.warn(
-            f"left out dead channel(s) {', '.join(map(str, numbers[~live]))} (counted from 0)",
-            InputWarning,
-            3,
-        )
+        note(f"left out dead channel(s) {', '.join(map(str, numbers[~live]))} (counted from 0)")
     return live
 
 

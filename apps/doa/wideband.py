@@ -13,6 +13,7 @@ from sparsense.operators.plane_wave import as_positions
 from sparsense.recovery.runtime import one_blas_thread
 
 from ..common.stacks import stackable
+from ..common.verdicts import judged
 from .directions import DirectionSpace
 from .histogram import DoaHistogram
 from .report import as_result, live_sensors, sky_map
@@ -61,6 +62,7 @@ def _choose_band(
 
 
 @stackable(("recording",), 2)
+@judged
 def locate_recording(
     recording: Any,
     positions: Any,

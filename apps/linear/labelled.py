@@ -11,7 +11,10 @@ from sparsense.operators.base import energy
 from sparsense.operators.checks import as_array
 from sparsense.recovery import Joint, Model, recover
 
+from ..common.verdicts import judged
 
+
+@judged
 def solve(A: Any, y: Any, model: Model | Joint, method: str = "auto", **options: Any) -> xr.Dataset:
     """Run `sparsense.recovery.recover`, and return a dataset that can be saved and plotted.
 
@@ -46,6 +49,7 @@ def solve(A: Any, y: Any, model: Model | Joint, method: str = "auto", **options:
         model=repr(found.info.get("model", model)),
         joint=isinstance(model, Joint),
         method=found.method,
+        check=found.check,
         iterations=found.iterations,
         converged=found.converged,
         stop_reason=found.stop_reason,

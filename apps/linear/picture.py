@@ -8,7 +8,7 @@ from ..common.plotting import as_text, new_figure
 
 
 def _plot_signal(result: xr.Dataset, title: str) -> Figure:
-    figure = new_figure(f"{title}: {result.attrs['model']}, {result.attrs['method']}", 12, 7)
+    figure = new_figure(result, f"{title}: {result.attrs['model']}, {result.attrs['method']}", 12, 7)
     top, bottom = figure.subplots(2)
     x, fit, residual = (result[name].values for name in ("x", "fit", "residual"))
     shown = np.abs if np.iscomplexobj(x) else np.real
@@ -38,14 +38,14 @@ def _plot_signal(result: xr.Dataset, title: str) -> Figure:
 def _plot_transition(result: xr.Dataset, title: str) -> Figure:
     success = result.success.sortby("measurements")
     if success.model.dtype.kind in "iuf" and success.sizes["model"] > 2:
-        figure = new_figure(title, 1 + 5 * success.sizes["solver"], 4.5)
+        figure = new_figure(result, title, 1 + 5 * success.sizes["solver"], 4.5)
         panels = figure.subplots(1, success.sizes["solver"], squeeze=False)[0]
         for axes, shares in zip(panels, success.sortby("model"), strict=True):
             mesh = axes.pcolormesh(shares.measurements, shares.model, shares, vmin=0, vmax=1)
             axes.set(title=shares.solver.item(), xlabel="measurements", ylabel="sparsity")
         figure.colorbar(mesh, ax=panels, label="share recovered")
         return figure
-    figure = new_figure(title, 8, 5)
+    figure = new_figure(result, title, 8, 5)
     axes = figure.subplots()
     for by_model in success:
         for shares in by_model:

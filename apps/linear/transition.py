@@ -12,10 +12,12 @@ from sparsense.datasets.results import stamp
 from sparsense.datasets.simulators.noise import add_noise
 from sparsense.operators import as_operator
 from sparsense.operators.checks import Array, InputError, as_count, as_positive, as_shape
+from sparsense.operators.notices import held
 from sparsense.recovery import Model, recover
 from sparsense.recovery.models.base import as_model
 
 from ..common.parallel import compute_all, has_client, is_lazy
+from ..common.verdicts import judged
 
 
 def gaussian(rows: int, size: int, rng: np.random.Generator) -> Array:
@@ -40,10 +42,13 @@ def _errors(
         x[support] = rng.standard_normal(len(support) * x.itemsize // 8).view(x.dtype)
         y = add_noise(A @ x, snr, rng)[0]
         for i, method in enumerate(methods):
-            errors[i, trial] = np.linalg.norm(recover(A, y, model, method).x - x) / (np.linalg.norm(x) or 1)
+            with held():  # failures are what a sweep counts
+                found = recover(A, y, model, method)
+            errors[i, trial] = np.linalg.norm(found.x - x) / (np.linalg.norm(x) or 1)
     return errors
 
 
+@judged
 def phase_transition(
     size: int,
     measurements: Sequence[int],

@@ -10,7 +10,6 @@ import xarray as xr
 
 from sparsense.datasets.channels import as_channel
 from sparsense.datasets.results import stamp
-from sparsense.operators.base import energy
 from sparsense.operators.checks import (
     Array,
     InputError,
@@ -24,6 +23,7 @@ from sparsense.operators.checks import (
 from sparsense.recovery.runtime import in_threads, one_blas_thread
 
 from ..common.stacks import stackable
+from ..common.verdicts import judged
 from .estimators import Estimate, estimate_off_grid, estimate_on_grid
 from .pattern import Pattern
 
@@ -67,10 +67,18 @@ def _thinned(pilots: xr.DataArray, every: int) -> xr.DataArray:
     return pilots.copy(data=np.where(np.arange(pilots.shape[-1]) % every == 0, pilots, np.nan))
 
 
-def _held_out_error(channel: Array, given: Array, used: Array) -> float | None:
-    """The squared error at the pilots that were not `used`, over their power. None if there are none."""
-    held = ~np.isnan(given) & np.isnan(used)
-    return float(energy((channel - given)[held]) / energy(given[held])) if given[held].any() else None
+def _power(values: Array) -> Array:
+    """The mean square over each channel's entries that are not NaN; NaN where there are none."""
+    count = np.sum(~np.isnan(values), axis=(-2, -1))
+    total = np.nansum(np.square(np.abs(values), dtype=float), axis=(-2, -1))
+    return total / np.where(count > 0, count, np.nan)
+
+
+def _held_out_error(channel: Array, given: Array, used: Array) -> Array:
+    """The squared error at the pilots that were not `used`, over their power."""
+    held = np.where(np.isnan(used), given, np.nan)
+    power = _power(held)
+    return _power(channel - held) / np.where(power > 0, power, np.nan)
 
 
 def _estimate_each(
@@ -141,6 +149,7 @@ def _as_dataset(estimates: Sequence[Estimate], like: xr.DataArray, link: Link, m
                 np.array([e.noise for e in estimates], real).reshape(shape),
                 {"units": "1"},
             ),
+            "pilot_power": (batch, _power(like.values), {"units": "1"}),
             "shared_delays": (batch, np.reshape([not e.by_paths for e in estimates], shape)),
             **{
                 k: ((*batch, "path"), v.reshape(*shape, most), {"units": units})
@@ -159,11 +168,11 @@ def _as_dataset(estimates: Sequence[Estimate], like: xr.DataArray, link: Link, m
         subcarrier_spacing=link.spacing,
         array_shape=list(link.array_shape),
         antenna_spacing=link.antenna_spacing,
-        pilot_power=float(np.nanmean(np.square(np.abs(like.values), dtype=float))),
     )
 
 
 @stackable(("drop",), 2, only_lazy=True)
+@judged
 def estimate_channel(
     pilots: Any,
     *,
@@ -196,7 +205,7 @@ def estimate_channel(
     oversampling, paths : int
         For those two: how fine the grid is, and the number of paths (by default from the data).
     every : int
-        Use each such subcarrier alone. The attribute `held_out_error` is then the squared error at
+        Use each such subcarrier alone. The variable `held_out_error` is then the squared error at
         the other pilots, over their power.
     progress : callable, optional
         Called with the share of the work that is done.
@@ -204,9 +213,9 @@ def estimate_channel(
     Returns
     -------
     xarray.Dataset
-        `channel` like `pilots`; `noise_variance` and `shared_delays` for each channel; and along
-        `path`, strongest first and padded with NaN, `delay`, `angle` (degrees from broadside; for a
-        planar array also `elevation`) and `gain` (at the first antenna and the middle subcarrier).
+        `channel` like `pilots`; `noise_variance`, `pilot_power` and `shared_delays` for each channel;
+        and along `path`, strongest first and padded with NaN, `delay`, `angle` (degrees from broadside;
+        for a planar array also `elevation`) and `gain` (at the first antenna and the middle subcarrier).
 
     Examples
     --------
@@ -232,12 +241,14 @@ def estimate_channel(
         return estimate_on_grid(pattern, values, link.earliest, method, finer, (1, paths, 1))
 
     result = _as_dataset(_estimate_each(grid, link, estimator, progress), grid, link, method)
-    if (error := _held_out_error(result.channel.values, given.values, grid.values)) is not None:
-        result.attrs["held_out_error"] = error
+    if every > 1:
+        error = _held_out_error(result.channel.values, given.values, grid.values)
+        result["held_out_error"] = (grid.dims[:-2], error, {"units": "1"})
     return result.assign(observed=(grid.dims, ~np.isnan(grid.values)))
 
 
 @stackable(("drop",), 2, only_lazy=True)
+@judged
 def estimate_user_channels(
     received: Any,
     user_pilots: Any,

@@ -24,7 +24,7 @@ def plot(result: xr.Dataset, title: str = "Channel estimate", pilots: xr.DataArr
         pilots = None  # they hold the sum over the users
     one = result.isel(batch)
     where = ", ".join(f"{name} {index}" for name, index in batch.items())
-    figure = new_figure(f"{title} ({where})" if where else title, 13, 8)
+    figure = new_figure(result, f"{title} ({where})" if where else title, 13, 8)
     panels = figure.subplot_mosaic("ap;cc", height_ratios=[3, 2])
     channel = one.channel.values
     across, label = np.arange(channel.shape[1], dtype=float), "subcarrier"

@@ -38,5 +38,5 @@ def summary(result: xr.Dataset) -> Lines:
 
 
 def _over_channels(result: xr.Dataset, name: str) -> float:
-    """An attribute, or its mean where a stack has made it a variable. NaN in a result that lacks it."""
-    return float(np.mean(getattr(result, name, np.nan)))
+    """The mean of a variable; NaN in a result that lacks it."""
+    return float(result[name].mean()) if name in result else np.nan

@@ -10,13 +10,16 @@ from sparsense.datasets.simulators.radio import delay_matrix
 from sparsense.operators import KhatriRao
 from sparsense.operators.base import Scaled, energy
 from sparsense.operators.checks import Array, InputError, as_array, as_choice, as_count, as_positive
+from sparsense.operators.notices import concern
 from sparsense.recovery import Hierarchical, Joint, Sparse, recover
 from sparsense.recovery.bayes import activity
 from sparsense.recovery.bayes.covariance import fit_covariance
 from sparsense.recovery.bayes.vamp import vamp
+from sparsense.recovery.result import not_converged
 from sparsense.recovery.runtime import one_blas_thread, spans
 
 from ..common.stacks import stackable
+from ..common.verdicts import judged
 
 METHODS = ("auto", "message-passing", "covariance", "hihtp", "htp")
 # A sample covariance is worth fitting from this many antennas.
@@ -95,12 +98,13 @@ def _gather_evidence(
 
 
 @stackable(("frame",), 2)
+@judged
 def detect_activity(
     received: Any,
     pilots: Any,
     subcarriers: Any = None,
     fft_size: int | None = None,
-    taps: int = 1,
+    taps: int | None = None,
     *,
     active: int | None = None,
     false_alarm: float = 1e-3,
@@ -119,8 +123,8 @@ def detect_activity(
     subcarriers : array of int, optional
         Which of the `fft_size` subcarriers carry the pilots. Not needed for flat fading.
     fft_size : int, optional
-    taps : int
-        The length of an impulse response; 1 is flat fading.
+    taps : int, optional
+        The length of an impulse response. The default is 1, which is flat fading.
     active : int, optional
         The number of active users, if it is known.
     false_alarm : float
@@ -147,11 +151,13 @@ def detect_activity(
     >>> bool((result.active == frame.true_active).all())
     True
     """
-    method, (data, codes), taps = (
-        as_choice(method, "method", METHODS),
-        _as_frame(received, pilots),
-        as_count(taps, "taps"),
-    )
+    method = as_choice(method, "method", METHODS)
+    data, codes = _as_frame(received, pilots)
+    if taps is None and subcarriers is not None:
+        concern(
+            "there are subcarriers but no taps, so the fading is taken as flat; pass --taps, or 1 if it is"
+        )
+    taps = 1 if taps is None else as_count(taps, "taps")
     users, delays = codes.shape[1], _delays(len(codes), subcarriers, fft_size, taps)
     if active is not None and as_count(active, "active", 0) > users:
         raise InputError(f"active is {active}, but there are {users} users; lower it")
@@ -178,6 +184,8 @@ def detect_activity(
     else:
         with one_blas_thread() if codes.size < 1e6 else np.errstate():
             found, method = _gather_evidence(codes, delays, unit, method, active)
+        if not found.converged:
+            concern(not_converged(method, f"unsettled after {found.iterations} iterations"))
         x, noise, about = found.x, found.noise, (found.iterations, found.converged)
         score, chosen = activity.score(found.energy, antennas, found.share), np.ones(users, bool)
         levels, tail = activity.idle_law(found.energy.shape[1], antennas, found.share)

@@ -19,7 +19,7 @@ def plot(result: xr.Dataset, title: str = "Activity detection", truth: Any = Non
     >>> figure = plot(detect_activity([0.0, 1.0, 0.0], np.eye(3), active=1), truth=[False, True, False])
     """
     score, active = result.score.values, result.active.values
-    figure = new_figure(f"{title}: {active.sum()} of {len(active)} users active", 13, 8)
+    figure = new_figure(result, f"{title}: {active.sum()} of {len(active)} users active", 13, 8)
     panels = figure.subplot_mosaic("ss;hr")
     for mask, style, name in ((~active, "0.6", "idle"), (active, "C3", "active")):
         panels["s"].plot(np.flatnonzero(mask), score[mask], ".", color=style, label=name)

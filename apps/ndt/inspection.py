@@ -9,11 +9,14 @@ import xarray as xr
 from scipy import ndimage
 
 from sparsense.datasets.results import stamp
+from sparsense.datasets.scans import implausible_times
 from sparsense.datasets.sections import as_section, centred_wavelet
 from sparsense.operators.base import energy
 from sparsense.operators.checks import Array, InputError, as_choice, as_finite, as_positive
+from sparsense.operators.notices import concern
 
 from ..common.stacks import stackable
+from ..common.verdicts import judged
 from .conditioning import Conditioned, condition, ring_down, to_analytic
 from .echoes import find_echoes
 from .indications import Walls, along_scan, find_walls, spike_table, to_depth
@@ -71,6 +74,7 @@ def _describe(spikes: pd.DataFrame, walls: Walls, position: Array, reference: fl
 
 
 @stackable(("scan",), 2)
+@judged
 def inspect(
     data: Any,
     dt: float | None = None,
@@ -146,6 +150,8 @@ def inspect(
         raise InputError(f"velocity is {velocity:g} m/s; pass it in m/s, such as 5900 for steel")
     if not np.ptp(scan.values, axis=1).any():
         raise InputError("data is constant in every trace; pass A-scans with echoes")
+    if fault := implausible_times(scan):
+        concern(fault)
     metric = pitch is not None or "position" in scan.coords
     position = (
         scan.position.values.astype(float)

@@ -27,7 +27,7 @@ def plot(result: xr.Dataset, title: str = "Ultrasonic inspection") -> Figure:
     >>> from sparsense.datasets import simulate_weld
     >>> figure = plot(inspect(simulate_weld(40, rng=0).data))
     """
-    figure = new_figure(f"{title} ({result.attrs['mode']})", 15, 9)
+    figure = new_figure(result, f"{title} ({result.attrs['mode']})", 15, 9)
     panels = figure.subplot_mosaic("abp;abt", width_ratios=[3, 3, 2])
     metric = result.position.attrs["units"] == "m"
     unit, label = (1e3, "position (mm)") if metric else (1, "trace")

@@ -32,7 +32,7 @@ def plot(result: xr.Dataset, title: str = "Ptychography") -> Figure:
     """
     errors, fourier = result.amplitude_error, result.attrs["geometry"] == "fourier"
     figure = new_figure(
-        f"{title} ({result.attrs['geometry']}): amplitude error {float(errors[-1]):.3g}", 16, 7
+        result, f"{title} ({result.attrs['geometry']}): amplitude error {float(errors[-1]):.3g}", 16, 7
     )
     panels = figure.subplot_mosaic("apb;ape", width_ratios=[3, 3, 2])
     lit = well_lit(result.illumination.values)

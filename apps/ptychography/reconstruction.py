@@ -11,6 +11,7 @@ from scipy import fft
 from sparsense.datasets.diffraction import read_ptychography
 from sparsense.datasets.results import stamp
 from sparsense.operators.checks import Array, InputError, as_choice, as_count
+from sparsense.operators.notices import concern
 from sparsense.recovery.phase.ptychography.gauge import (
     hold_scale,
     illumination,
@@ -23,6 +24,7 @@ from sparsense.recovery.phase.ptychography.solver import Solver, State, Steps
 from sparsense.recovery.runtime import one_blas_thread, thread_pool
 
 from ..common.stacks import stackable
+from ..common.verdicts import judged
 from .guess import PUPIL_MARGIN, as_probe, first_state, guess_probe, pupil_radius, with_modes
 from .setup import Setup, prepare
 
@@ -103,6 +105,7 @@ def _as_dataset(setup: Setup, state: State, errors: list[float]) -> xr.Dataset:
 
 
 @stackable(("scan",), 3)
+@judged
 def reconstruct(
     scan: Any,
     *,
@@ -231,6 +234,9 @@ def reconstruct(
                     progress((done + 1 - begun) / (sweeps - begun))
         except KeyboardInterrupt:
             reason = "interrupted"
+            concern(
+                f"interrupted after {len(errors)} of {sweeps} sweeps; go on from this result with --resume"
+            )
     if not fix_probe:
         state.probe = orthogonalise(state.probe) if len(state.probe) > 1 else state.probe
         if not fourier:

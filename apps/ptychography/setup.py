@@ -1,6 +1,5 @@
 """From a scan in physical units to amplitudes, pixels and a propagator."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,13 +14,14 @@ from sparsense.operators import FarField, NearField
 from sparsense.operators.checks import (
     Array,
     InputError,
-    InputWarning,
     as_array,
     as_choice,
     as_finite,
     as_positive,
 )
 from sparsense.recovery.phase.ptychography.solver import MAX_DRIFT
+
+from .check import check_far_field
 
 GEOMETRIES = ("far-field", "near-field", "fourier")
 WHERE = {
@@ -32,8 +32,6 @@ WHERE = {
 }
 # Subtracting a background leaves small negative counts. Beyond this share of the total, they are no counts.
 NEGATIVE = 0.2
-# A far-field pattern's rim is darker than this share of its mean.
-DARK_RIM = 0.3
 
 
 @dataclass(frozen=True)
@@ -140,16 +138,7 @@ def prepare(scan: xr.Dataset, given: Mapping[str, Any], in_place: bool) -> Setup
     counted = not np.any(mark_invalid(scan.intensity.values[0]) % 1 > 0) and "dark" not in scan
     amplitudes, scale = _amplitudes(scan, geometry == "far-field", in_place)
     if geometry == "far-field" and "geometry" not in about:
-        mean = fft.fftshift(np.mean(np.maximum(amplitudes[:64], 0) ** 2, axis=0))
-        if (
-            np.mean([mean[0].mean(), mean[-1].mean(), mean[:, 0].mean(), mean[:, -1].mean()])
-            > DARK_RIM * mean.mean()
-        ):
-            warnings.warn(
-                "the frames are bright to their rim; for the near field pass --focus-distance",
-                InputWarning,
-                3,
-            )
+        check_far_field(amplitudes)
     return Setup(
         geometry,
         amplitudes,

@@ -23,7 +23,7 @@ def plot(result: xr.Dataset, title: str = "Rain tracks") -> Figure:
     """
     count = result.sizes["track"]
     figure = new_figure(
-        f"{title}: {count} track(s)" + f", the {DRAWN} rainiest in colour" * (count > DRAWN), 13, 10
+        result, f"{title}: {count} track(s)" + f", the {DRAWN} rainiest in colour" * (count > DRAWN), 13, 10
     )
     chart, timeline = figure.subplots(2, height_ratios=[3, 1])
     rain, area, time, lat = result.rain.values, result.area.values, result.time.values, result.lat.values

@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsense.operators import Convolution
 from sparsense.operators.checks import Array
+from sparsense.operators.notices import held
 from sparsense.recovery import ssr
 from sparsense.recovery.runtime import spans
 
@@ -56,7 +57,8 @@ def find_rain(network: Network, signal: Array, travel: float, progress: Callable
         noise = np.where(known, 1.0, 2.0)
         for number, rows in enumerate(blocks):
             options: dict[str, Any] = {"threshold": SPARSITY, "nonnegative": True, "max_iterations": 12}
-            showers = ssr(A, target[rows].T, method="lasso", noise=noise[rows].T, **options).x
+            with held():  # cut short on purpose: only wet or dry is taken from it
+                showers = ssr(A, target[rows].T, method="lasso", noise=noise[rows].T, **options).x
             rain[rows] = A.matmat(showers).T > 0.5
             progress((turn + (number + 1) / len(blocks)) / ROUNDS)
     return rain

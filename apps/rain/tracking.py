@@ -12,6 +12,7 @@ from sparsense.datasets.results import stamp
 from sparsense.operators.checks import Array, InputError, as_positive
 
 from ..common.stacks import stackable
+from ..common.verdicts import judged
 from .areas import fit_velocity, follow_areas, tidy_areas
 from .network import Network
 from .showers import find_rain
@@ -67,6 +68,7 @@ def _paths(network: Network, area: Array, amount: Array, seconds: float) -> dict
 
 
 @stackable(("member",), 2)
+@judged
 def track(
     gauges: Any,
     *,

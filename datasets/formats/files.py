@@ -2,13 +2,23 @@
 
 import os
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import xarray as xr
 
 from sparsense.operators import InputError
+from sparsense.operators.notices import from_attributes, held, retell, to_attributes
 
 PathLike = str | os.PathLike[str]
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Users' files may have attributes such as `notes` of their own, so a reader's have this prefix.
+CARRIED = "sparsense_"
 
 # The most that one array may take in memory. A header that claims more is refused unread.
 MAX_ARRAY_BYTES = 8 << 30
@@ -45,19 +55,64 @@ def check_size(name: str, size: int) -> None:
         )
 
 
-def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
-    """Refuse, before any work is done, outputs that cannot be written or that would destroy a file in use."""
-    for index, path in enumerate(outputs):
+def _parts(data: Any) -> list[xr.DataArray]:
+    """A dataset's variables each carry the notices, since a caller may pass on one alone."""
+    if isinstance(data, xr.Dataset):
+        return list(data.values())
+    return [data] if isinstance(data, xr.DataArray) else []
+
+
+def carries_notices(reader: Callable[P, T]) -> Callable[P, T]:
+    """Let what a reader tells of a file travel in its answer's attributes, and so reach the result."""
+
+    @wraps(reader)
+    def read(*args: P.args, **kwargs: P.kwargs) -> T:
+        with held() as notices:
+            data: Any = reader(*args, **kwargs)
+        retell(notices)
+        carried = {name: text for name, text in to_attributes(notices, CARRIED).items() if text}
+        for part in _parts(data):
+            part.attrs = part.attrs | carried
+        return data
+
+    return read
+
+
+def retell_carried(data: Any) -> None:
+    """Tell again what a reader has left in the attributes of `data`."""
+    for part in _parts(data):
+        retell(from_attributes(part.attrs, CARRIED))
+
+
+def _identities(path: Path) -> set[object]:
+    """What two names of one file have in common, through any kind of link."""
+    place = os.path.realpath(path)
+    try:
+        status = os.stat(place)
+    except OSError:
+        return {place}
+    return {place, (status.st_dev, status.st_ino)} if status.st_ino else {place}
+
+
+def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], *, new_folders: bool = False) -> None:
+    """Refuse, before any work is done, outputs that cannot be written or that would destroy a file in use.
+
+    With `new_folders`, the caller makes the folders that are missing.
+    """
+    read, written = set[object]().union(*map(_identities, inputs)), set[object]()
+    for path in outputs:
+        names = _identities(path)
         if path.is_dir():
             raise InputError(f"{path}: is a folder; name a file to write")
-        if not path.parent.is_dir():
-            raise InputError(f"{path}: the folder {path.parent} does not exist; create it first")
-        if not os.access(path.parent, os.W_OK):
-            raise InputError(f"{path}: the folder {path.parent} is read-only; choose another")
-        if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        if names & read:
             raise InputError(f"{path}: is also an input, which is never overwritten; choose another name")
-        if path.resolve() in [other.resolve() for other in outputs[:index]]:
+        if os.path.realpath(path) in written:
             raise InputError(f"{path}: is named for two outputs; choose different names")
+        written |= names
+        if not path.parent.is_dir() and not new_folders:
+            raise InputError(f"{path}: the folder {path.parent} does not exist; create it first")
+        if path.parent.is_dir() and not os.access(path.parent, os.W_OK):
+            raise InputError(f"{path}: the folder {path.parent} is read-only; choose another")
 
 
 @contextmanager

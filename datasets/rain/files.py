@@ -13,7 +13,7 @@ from sparsense.operators.checks import InputError
 
 from ..formats.arrays import array_format, open_netcdf
 from ..formats.dates import parse_times
-from ..formats.files import PathLike, check_size, reading
+from ..formats.files import PathLike, carries_notices, check_size, reading
 from ..formats.tables import MAX_TABLE_BYTES, Table, parse_table, read_table
 from .gauges import LAT_NAMES, LON_NAMES, RAIN_NAMES, as_gauges, choose_rain, on_even_steps
 
@@ -156,6 +156,7 @@ def _pivot(readings: pd.DataFrame, places: pd.DataFrame, units: str) -> xr.Datas
     )
 
 
+@carries_notices
 def read_gauges(
     path: PathLike | Sequence[PathLike],
     stations: PathLike | None = None,

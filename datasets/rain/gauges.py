@@ -1,7 +1,6 @@
 """Rain gauges in one form: mm (station, time) on an even time axis, with `lon` and `lat`."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sparsense.operators.checks import Array, InputError, InputWarning, as_array
+from sparsense.operators.checks import Array, InputError, as_array
+from sparsense.operators.notices import note
 from sparsense.operators.plane_wave import angles, unit_vectors
 
 from ..formats.dates import as_time
@@ -167,9 +167,7 @@ def as_gauges(gauges: Any, variable: str | None = None) -> xr.DataArray:
             "remove those stations"
         )
     if lost.any():
-        warnings.warn(
-            f"left out {lost.sum()} station(s) with neither coordinates nor readings", InputWarning, 3
-        )
+        note(f"left out {lost.sum()} station(s) with neither coordinates nor readings")
     if (np.abs(lat) > 90).any() or (np.abs(lon) > 360).any():
         raise InputError(
             f"coordinates reach lon {np.nanmax(np.abs(lon)):g} and lat {np.nanmax(np.abs(lat)):g}; "

@@ -79,10 +79,7 @@ def solve(dictionary: Dictionary, parameters: Array, ridge: Array | None = None)
 
 
 def information(dictionary: Dictionary, solution: Solution) -> tuple[Array, Array]:
-    """The Gauss-Newton matrix and the descent direction, parameter by parameter.
-
-    The Cramer-Rao bound is the inverse of the matrix times half the noise variance.
-    """
+    """The Gauss-Newton matrix and the descent direction, parameter by parameter."""
     cross, second, correlation = dictionary.slopes(solution.parameters)
     x, blocks = solution.amplitudes, (dictionary.dimensions, len(solution.parameters))
     projected = second - cross @ solution.inverse @ cross.conj().mT
@@ -92,6 +89,16 @@ def information(dictionary: Dictionary, solution: Solution) -> tuple[Array, Arra
     return matrix.reshape(cross.shape[-2], -1), gradient.real.sum(axis=-1).reshape(-1, cross.shape[-2]).sum(
         axis=0
     )
+
+
+def cramer_rao(dictionary: Dictionary, solution: Solution, noise: float) -> Array:
+    """The bound on the covariance of each atom's step, (atom, d, d), for the variance `noise`."""
+    count, d = len(solution.parameters), dictionary.dimensions
+    if count == 0:
+        return np.zeros((0, d, d))
+    matrix = information(dictionary, solution)[0]
+    bound = np.linalg.inv(matrix + (1e-14 * matrix.max() + 1e-200) * np.eye(len(matrix)))
+    return np.einsum("akbk->kab", bound.reshape(d, count, d, count)) * noise / 2
 
 
 def refine(

@@ -15,7 +15,7 @@ from ..models.base import as_model
 from ..pursuit.fitting import norm
 from ..pursuit.greedy import DIVERGED, EXACT, EXHAUSTED, STALLED, energy
 from ..pursuit.system import System
-from ..result import Result
+from ..result import Result, announced, with_convergence
 from . import methods
 from .methods import Estimate, Magnitudes
 
@@ -196,7 +196,7 @@ def retrieve_phase(
     support, values, _ = run.best
     keep = energy(values) > (tolerance**2 if run.reason == EXACT else 0)
     x[support[keep]] = values[0, keep] * system.scale[support[keep]] * unit
-    return Result(
+    result = Result(
         x,
         run.misfit * unit,
         run.iterations,
@@ -205,3 +205,4 @@ def retrieve_phase(
         name,
         {"model": model},
     )
+    return announced(with_convergence(result))

@@ -1,6 +1,7 @@
 """`recover`: checks and scales the arguments, runs a method, and scales the answer back."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +24,7 @@ from sparsense.operators.checks import (
 from ..models import Hierarchical, Joint, Model
 from ..models.base import as_model
 from ..models.nested import RootedTree
-from ..result import Result
+from ..result import Result, announced, with_convergence
 from ..runtime import in_threads, one_blas_thread, spans
 from . import baselines, greedy
 from .auto import auto
@@ -155,7 +156,7 @@ def recover(
         )
 
     if joint or data.ndim == 1:
-        return _solve([signal(...)], plan, callback, None)[0]
+        return announced(_solve([signal(...)], plan, callback, None)[0])
 
     def solve_part(part: slice) -> list[Result]:
         signals = [signal((slice(None), column)) for column in range(part.start, part.stop)]
@@ -169,15 +170,21 @@ def recover(
             results = list(chain.from_iterable(in_threads(solve_part, parts)))
     else:  # a caller's operator or callback need not be safe in threads
         results = list(chain.from_iterable(map(solve_part, parts)))
+    return announced(_as_batch(results))
+
+
+def _as_batch(results: list[Result]) -> Result:
     worst = next((result for result in results if not result.converged), results[0])
+    counts = Counter(line for result in results for line in result.concerns)
     return Result(
         np.stack([result.x for result in results]).T,
         math.hypot(*(result.residual_norm for result in results)),
         max(result.iterations for result in results),
         worst.converged,
         worst.stop_reason,
-        plan.method,
+        worst.method,
         {"signals": results},
+        tuple(f"{count} of {len(results)} signals: {line}" for line, count in counts.items()),
     )
 
 
@@ -279,7 +286,10 @@ def _solve(signals: list[Signal], plan: Plan, callback: Any, first: int | None) 
     ends = drive([_run(signal, plan) for signal in signals], watch if callback else None)
     for index, (value, iterations) in enumerate(ends):
         (fit, reason), model = value or (Outcome(stopped[index], STOPPED), plan.model)
-        results.append(signals[index].result(fit, iterations, reason, plan.method, {"model": model}))
+        result = signals[index].result(fit, iterations, reason, plan.method, {"model": model})
+        results.append(
+            result if reason == STOPPED else with_convergence(result)
+        )  # a callback has its own rule
     return results
 
 

@@ -20,7 +20,8 @@ from sparsense.operators.checks import (
     as_positive,
 )
 
-from ..result import Result
+from ..pursuit.greedy import EXHAUSTED
+from ..result import Result, announced, with_convergence
 from . import columns, similarity
 from .gradient import Penalty, projected_gradient
 from .local import build_prior, follow_structures
@@ -190,9 +191,9 @@ def ssr(
         x, iterations, converged = _descend(problem, weight, lambda1, lambda2, limit, report)
     report(1.0)
     misfit = np.linalg.norm((operator.matmat(x.T).T - data)[weight > 0]) * scale
-    reason = "converged" if converged else "reached max_iterations"
+    reason = "converged" if converged else EXHAUSTED
     x *= scale
-    return Result(
+    result = Result(
         x.T.reshape(shape).astype(dtype),
         float(misfit),
         iterations,
@@ -201,6 +202,7 @@ def ssr(
         method,
         {"noise": level},
     )
+    return announced(with_convergence(result))
 
 
 def _as_correlation(value: float, name: str) -> float:

@@ -33,13 +33,15 @@ NAMES = [
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_format_1_opens_whole_and_plots(name, tmp_path):
+def test_format_1_opens_whole_and_has_a_summary_and_a_picture(name, tmp_path):
     result = open_result(STORED / f"{name}-1.nc")
     xr.testing.assert_equal(
         result, xr.load_dataset(STORED / f"{name}-1.nc", auto_complex=True, decode_timedelta=False)
     )
     package = PACKAGES.get(result.application, result.application)
-    importlib.import_module(f"sparsense.apps.{package}").plot(result).savefig(tmp_path / "a.png", dpi=50)
+    application = importlib.import_module(f"sparsense.apps.{package}")
+    assert application.summary(result)["check"].startswith("unchecked")
+    application.plot(result).savefig(tmp_path / "a.png", dpi=50)
     assert (tmp_path / "a.png").stat().st_size > 3000
 
 

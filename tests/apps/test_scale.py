@@ -25,6 +25,7 @@ from sparsense.datasets import (
     write_result,
     write_segy,
 )
+from sparsense.operators import InputWarning
 from sparsense.recovery import Sparse
 
 
@@ -272,3 +273,9 @@ def test_a_phase_transition_uses_an_open_client(cluster):
     expected = sweep()
     with Client(cluster):
         same(sweep(operator=elsewhere), expected)
+
+
+def test_a_concern_comes_back_from_a_worker(client):
+    scans = xr.concat([datasets.simulate_weld(20, rng=0).data.drop_vars("time")] * 2, "scan")
+    with pytest.warns(InputWarning, match="not ultrasound"):
+        assert ndt.inspect(scans.chunk(scan=1), dt=0.01).verdict == "doubtful"
