@@ -31,6 +31,7 @@ def new_figure(result: xr.Dataset, title: str, width: float, height: float) -> F
         letters = int(width * LETTERS_PER_INCH)
         text = "\n".join(textwrap.fill(line, letters, max_lines=3) for line in lines)
         banner = {"facecolor": "mistyrose", "edgecolor": "darkred"}
+        figure.set_layout_engine("constrained", h_pad=0.1)  # room for the box
         figure.supxlabel(as_text(text), color="darkred", weight="bold", size=11, bbox=banner)
     return figure
 
