@@ -10,12 +10,15 @@ from sparsense.operators.notices import concern
 
 from .formats.arrays import Variables, open_arrays
 from .formats.files import PathLike, carries_notices
+from .formats.missing import without_sentinels
 from .formats.tables import plain_name
 
 AXES = {
     "antenna": ("antenna", "antennas", "ant", "rx", "element"),
     "subcarrier": ("subcarrier", "subcarriers", "sc", "tone", "tones", "frequency", "freq"),
 }
+# Bytes for each antenna and subcarrier while a channel is estimated.
+WORK = 80
 
 
 def _check_order(shape: tuple[int, ...]) -> None:
@@ -89,7 +92,7 @@ def read_pilots(path: PathLike, variable: str | None = None, axes: str | None = 
         name = variables.choose(
             variable, ("pilots", "received", "H", "csi", "channel"), range(1, 9), "--variable"
         )
-        data = variables.read(name)
+        data = variables.read(name, WORK)
         if variables[name].rank == 1 and axes is None and not isinstance(data, xr.DataArray):
             data = np.ravel(data)
         if (mask := variables.find("mask", "observed")) is not None and mask != name:
@@ -113,11 +116,12 @@ def read_pilots(path: PathLike, variable: str | None = None, axes: str | None = 
             dims = [dim if dims.count(dim) == 1 else f"{dim}_{i}" for i, dim in enumerate(dims)]
             data = xr.DataArray(np.asarray(data), dims=dims, attrs=getattr(data, "attrs", None))
         found = {
-            "subcarrier_spacing": variables.number("subcarrier_spacing", "spacing", "scs"),
+            "subcarrier_spacing": variables.number("subcarrier_spacing", "spacing", "scs", base="Hz"),
             "array_shape": _whole_numbers(variables, "array_shape"),
         }
+        grid = as_channel(data, name)
         result = (
-            as_channel(data, name)
+            grid.copy(data=without_sentinels(grid.values, name, "store NaN for those"))
             .assign_attrs({k: v for k, v in found.items() if v is not None})
             .to_dataset(name="pilots")
         )

@@ -10,14 +10,15 @@ import numpy as np
 import xarray as xr
 
 from sparsense.operators.checks import Array, InputError, as_array
+from sparsense.operators.notices import note
 
 from .formats.arrays import array_format
-from .formats.files import PathLike, check_size, reading, writing
+from .formats.files import PathLike, carries_notices, check_size, reading, writing
 from .formats.units import factor
 
 DETECTOR, SOURCE = "entry_1/instrument_1/detector_1/", "entry_1/instrument_1/source_1/"
 SAMPLE = "entry_1/sample_1/geometry_1/"
-PLANCK_TIMES_C, ELECTRON_VOLT = 1.9864459e-25, 1.602176634e-19
+PLANCK_TIMES_C = 1.9864459e-25
 # The only bit of a CXI mask that does not mark a bad pixel.
 ABOVE_BACKGROUND = 0x1000
 BATCH_PIXELS = 1 << 22
@@ -38,25 +39,35 @@ def mark_invalid(frames: Array) -> Array:
 
 
 def _first(root: Any, *keys: str) -> Any:
-    return next((root[key] for key in keys if hasattr(root.get(key), "shape")), None)
+    from .formats.hdf5 import check_readable, follow
+
+    for key in keys:
+        if hasattr(node := follow(root, key), "shape"):
+            check_readable(node)
+            return node
+    return None
 
 
 def _values(root: Any, *keys: str) -> Any:
     """The first of `keys` that exists, in SI units; else None."""
+    from .formats.hdf5 import units_of
+
     if (node := _first(root, *keys)) is None:
         return None
     check_size(node.name, 16 * node.size)
     raw = np.asarray(node[()])
     raw = raw["real"] + 1j * raw["imag"] if raw.dtype.names else raw
-    values, unit = np.squeeze(as_array(raw, node.name)), node.attrs.get("units", "")
-    unit = unit.decode() if isinstance(unit, bytes) else str(unit)
+    values, unit = np.squeeze(as_array(raw, node.name)), units_of(node)
     if node.name.endswith("energy"):
-        size = {"": 1.0, "j": 1.0, "ev": ELECTRON_VOLT, "kev": 1e3 * ELECTRON_VOLT}.get(unit.lower())
-        if size is None or not 0 < float(values) * size < 1e-12:
-            raise InputError(f"{node.name} is {values} {unit}; store joules, or name the units eV or keV")
+        size = factor(unit, "J", node.name)
+        if not 0 < float(values) * size < 1e-12:  # the caller may give the wavelength instead
+            note(f"{node.name} is {values} {unit or 'without a unit'}, too much for a photon; not used")
+            return None
         return float(values) * size
-    if values.dtype.kind == "c" or node.name.endswith(("dark", "mask", "orientation", "normal", "theta")):
-        return values
+    if values.dtype.kind == "c" or node.name.endswith(
+        ("dark", "mask", "orientation", "normal", "theta", "NA", "magnification")
+    ):
+        return values if values.ndim or values.dtype.kind == "c" else float(values)
     values = values.astype(np.float64) * factor(unit, "m", node.name)
     return values if values.ndim else float(values)
 
@@ -64,7 +75,7 @@ def _values(root: Any, *keys: str) -> Any:
 def _frames(node: Any) -> Array:
     if node.ndim != 3 or node.size == 0:
         raise InputError(f"{node.name} has shape {node.shape}; it needs (frame, row, column)")
-    check_size(f"{node.name} {node.shape}", 4 * node.size)
+    check_size(f"{node.name} {node.shape}", 4 * node.size, 6 * node.size)
     frames, chunk = np.empty(node.shape, np.float32), (node.chunks or (1,))[0]
     step = chunk * max(1, BATCH_PIXELS // (chunk * frames[0].size))
     for first in range(0, len(frames), step):
@@ -142,7 +153,7 @@ def _read_ptylab(root: Any) -> tuple[Array, Array, dict[str, Any], dict[str, Any
         raise InputError(
             "has several wavelengths in spectralDensity or a tilt theta, which are not supported"
         )
-    frames = _orient(_frames(root["ptychogram"]), int(code))
+    frames = _orient(_frames(_first(root, "ptychogram")), int(code))
     keys = {
         "wavelength": "wavelength",
         "detector_pixel": "dxd",
@@ -163,6 +174,7 @@ def _read_ptylab(root: Any) -> tuple[Array, Array, dict[str, Any], dict[str, Any
     return frames, _rows_of(_values(root, "encoder"), 2, len(frames), "encoder"), about, extras
 
 
+@carries_notices
 def read_ptychography(path: PathLike) -> xr.Dataset:
     """Read a scan for `reconstruct` from CXI or from the PtyLab HDF5 layout.
 

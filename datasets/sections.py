@@ -8,15 +8,19 @@ import xarray as xr
 
 from sparsense.operators.checks import Array, InputError, as_array, as_positive
 from sparsense.operators.convolution import MAX_TAPS
+from sparsense.operators.notices import assume
 
 from .formats.arrays import Variables, is_array_file, open_arrays
-from .formats.files import PathLike, reading
+from .formats.files import PathLike, carries_notices, reading
+from .formats.missing import bridged, without_sentinels
 from .formats.segy import outline_segy, read_segy, read_traces
 from .formats.tables import Table, plain_name, read_table
-from .formats.units import seconds, unit_in
+from .formats.units import factor, seconds, split_unit
 
 TIME_NAMES = ("time", "twt", "t", "samples", "sample", "tof")
 DATA_NAMES = ("data", "seismic", "section", "traces", "amplitude")
+# Bytes for each sample while a section is deconvolved in memory.
+WORK = 48
 
 
 def as_section(data: Any, dt: float | None = None, option: str = "dt", *, load: bool = True) -> xr.DataArray:
@@ -50,6 +54,8 @@ def as_section(data: Any, dt: float | None = None, option: str = "dt", *, load: 
         )
         if len(time) > 1 and not counter:
             start, step = time[0], (time[-1] - time[0]) / (len(time) - 1)
+            if section.time.dtype.kind not in "mM" and "units" not in section.time.attrs:
+                assume("times without a unit are in s")
             if dt is None and (step <= 0 or np.abs(np.diff(time) - step).max() > 0.05 * step):
                 raise InputError(f"the times are not evenly spaced and rising; resample, or pass {option}")
         elif not counter:
@@ -63,23 +69,24 @@ def as_section(data: Any, dt: float | None = None, option: str = "dt", *, load: 
 
 def _labelled(variables: Variables, name: str) -> xr.DataArray:
     """A variable with whatever the file says about its time axis."""
-    data = variables.read(name)
+    data = variables.read(name, WORK)
     if not isinstance(data, xr.DataArray):
         values = as_array(data, name)
         values = values.ravel() if variables[name].rank == 1 else as_array(values, name, ndim=(2, 3))
         data = xr.DataArray(values, dims=("line", "trace", "time")[-values.ndim :])
-        clock = variables.find(*TIME_NAMES[:3])
-        if clock is not None and clock != name and variables[clock].rank == 1:
+        if found := variables.only(lambda entry: entry.rank == 1, name).find_with_unit(TIME_NAMES[:3], "s"):
+            clock, unit = found
             time = np.ravel(variables.read(clock))
             if len(time) != values.shape[-1] and len(time) == values.shape[0]:
                 data = xr.DataArray(np.moveaxis(values, 0, -1), dims=data.dims)
             if len(time) != data.shape[-1]:
                 raise InputError(f"{clock} has {len(time)} values, but {name} has shape {values.shape}")
-            data = data.assign_coords(time=time)
-    step = variables.number("dt", "sample_interval")
+            data = data.assign_coords(time=("time", time, {"units": unit} if unit else {}))
+    step = variables.number("dt", "sample_interval", base="s")
     return data if step is None else data.assign_attrs(dt=step)
 
 
+@carries_notices
 def read_section(path: PathLike, dt: float | None = None, variable: str | None = None) -> xr.DataArray:
     """Read traces from SEG-Y, SU, netCDF, .npy, .npz or .mat.
 
@@ -103,6 +110,10 @@ def read_section(path: PathLike, dt: float | None = None, variable: str | None =
             with open_arrays(path) as variables:
                 data = _labelled(variables, variables.choose(variable, DATA_NAMES, (1, 2, 3), "--variable"))
         section = as_section(data, dt, "--dt")
+        if is_array_file(path):
+            section = section.copy(
+                data=bridged(without_sentinels(section.values, "the section", "check them"))
+            )
         return section.expand_dims("trace") if section.ndim == 1 else section
 
 
@@ -143,12 +154,18 @@ def read_wavelet(path: PathLike) -> xr.DataArray:
 
 
 def _tabulated_wavelet(table: Table) -> xr.DataArray:
-    clock, taps = table.find("time", "lag", "twt", "t"), table.find("amplitude", "wavelet", "pulse", "value")
+    clock, taps = (
+        table.find("time", "lag", "twt", "t", bases=["s"]),
+        table.find("amplitude", "wavelet", "pulse", "value"),
+    )
     if (clock is None or taps is None) and table.width == 2:
         clock = int(clock == 1 or taps == 0)
         taps = 1 - clock
     if clock is not None and taps is not None:
-        values, unit = table.numbers([clock, taps]), unit_in(table.header[clock] if table.header else "", "s")
+        values, unit = table.numbers([clock, taps]), split_unit(table.heading(clock), ["s"])[1]
+        factor(unit, "s", f"the column {table.label(clock)}")
+        if not unit:
+            assume("the wavelet's times are in s")
         return xr.DataArray(values[:, 1], {"lag": ("lag", values[:, 0], {"units": unit})}, "lag")
     values = table.numbers(None if taps is None else [taps])
     if min(values.shape) > 1:

@@ -16,10 +16,12 @@ from .job import (
     Plot,
     Report,
     Scheduler,
+    Sheet,
     Strict,
     Variable,
     in_units,
     interval,
+    units_option,
     usual_targets,
     whole_numbers,
     write_scene,
@@ -38,13 +40,15 @@ def doa(
     output: Output = None,
     plot: Plot = None,
     geometry: Annotated[
-        Path | None, typer.Option(metavar="ARRAY.csv", help="x, y[, z] of each channel, in metres.")
+        Path | None, typer.Option(metavar="ARRAY.csv", help="x, y[, z], or lat and lon, of each channel.")
     ] = None,
     sources: Annotated[int | None, typer.Option(metavar="K", help="The number of sources, if known.")] = None,
     band: Annotated[
         str | None, typer.Option(metavar="LOW-HIGH", help="Frequencies to use, as 500-4000.")
     ] = None,
-    speed: Annotated[float, typer.Option(help="Speed of propagation in m/s.")] = 343.0,
+    speed: Annotated[
+        str, typer.Option(metavar="SPEED", help="Of propagation, in m/s or with its unit.")
+    ] = "343",
     channels: Annotated[
         str | None, typer.Option(metavar="0,1,2", help="The channels to use, counted from 0.")
     ] = None,
@@ -59,8 +63,12 @@ def doa(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    units: Annotated[str | None, units_option("the sensors' positions, as mm")] = None,
+    sheet: Sheet = None,
 ) -> None:
     """Find the directions of sources at an array of sensors."""
+    from sparsense.datasets.formats.units import quantity
+
     sound = {
         "band": interval(band, "Hz", "--band"),
         "channels": whole_numbers(channels, "--channels"),
@@ -68,7 +76,15 @@ def doa(
     }
     phasors = {"frequency": in_units(frequency, "Hz", "--frequency"), "variable": variable, "method": method}
     run(
-        partial(_process, geometry, sources, speed, sound, phasors),
+        partial(
+            _process,
+            geometry,
+            {"units": units, "sheet": sheet},
+            sources,
+            quantity(str(speed), "m/s", "--speed"),
+            sound,
+            phasors,
+        ),
         files,
         usual_targets(output, plot),
         jobs,
@@ -79,6 +95,7 @@ def doa(
 
 def _process(
     geometry: Path | None,
+    reading: Mapping[str, Any],
     sources: int | None,
     speed: float,
     sound: Mapping[str, Any],
@@ -93,7 +110,7 @@ def _process(
 
     from .. import doa
 
-    content = read_field(file, phasors["variable"]) if is_array_file(file) else {}
+    content = read_field(file, phasors["variable"], reading["units"]) if is_array_file(file) else {}
     recording = None if content else open_recording(file)
     for name, value in (sound if content else phasors).items():
         if value not in (None, "auto"):
@@ -105,7 +122,7 @@ def _process(
     positions = (
         content["positions"]
         if geometry is None and "positions" in content
-        else read_geometry(geometry or geometry_beside(file))
+        else read_geometry(geometry or geometry_beside(file), **reading)
     )
     if recording is not None:
         result = doa.locate_recording(

@@ -22,6 +22,16 @@ Plot = Annotated[Path | None, typer.Option(metavar="OUT.png", help="Draw the res
 Variable = Annotated[
     str | None, typer.Option(metavar="NAME", help="The variable to read, where there are several.")
 ]
+Sheet = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The sheet of a workbook, or its number from 1.")
+]
+Missing = Annotated[
+    list[str] | None,
+    typer.Option(metavar="VALUE", help="What stands for no value, as 9999. May be repeated."),
+]
+TimeColumn = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The table's column with the time, or its number from 1.")
+]
 Jobs = Annotated[
     int | None, typer.Option(metavar="N", help="Share files, or a survey's pieces, among N processes.")
 ]
@@ -60,6 +70,10 @@ class Target:
     flag: str
     path: Path | None
     endings: Sequence[str]
+
+
+def units_option(of: str) -> Any:
+    return typer.Option("--units", metavar="UNIT", help=f"Of {of}, in place of what the file says.")
 
 
 def usual_targets(output: Path | None, plot: Path | None, also: Sequence[str] = ()) -> list[Target]:

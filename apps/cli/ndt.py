@@ -11,15 +11,18 @@ from .batch import run
 from .job import (
     Job,
     Jobs,
+    Missing,
     Output,
     Plot,
     Report,
     Scheduler,
+    Sheet,
     Strict,
     Target,
-    Variable,
+    TimeColumn,
     in_units,
     interval,
+    units_option,
     usual_targets,
     write_scene,
 )
@@ -27,7 +30,7 @@ from .job import (
 
 def ndt(
     files: Annotated[
-        list[Path], typer.Argument(help="A B-scan or matrix capture: .mat, .npy, .npz, netCDF or CSV.")
+        list[Path], typer.Argument(help="A B-scan or matrix capture: .mat, .npy, .npz, netCDF or a table.")
     ],
     output: Output = None,
     plot: Plot = None,
@@ -53,14 +56,31 @@ def ndt(
     ] = None,
     method: Annotated[str, typer.Option(help="auto or lasso.")] = "auto",
     time_axis: Annotated[int | None, typer.Option(help="Which axis of the array is time.")] = None,
-    variable: Variable = None,
+    variable: Annotated[
+        str | None,
+        typer.Option(
+            "--variable", "--value-column", metavar="NAME", help="The variable, or a table's columns."
+        ),
+    ] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    units: Annotated[str | None, units_option("the file's times, as us")] = None,
+    missing: Missing = None,
+    sheet: Sheet = None,
+    time_column: TimeColumn = None,
 ) -> None:
     """Find indications and the wall thickness in an ultrasonic B-scan."""
     source = None if pulse.lower() in ("echo", "gaussian") else Path(pulse)
-    reading = {"fs": in_units(fs, "Hz", "--fs"), "variable": variable, "time_axis": time_axis}
+    reading = {
+        "fs": in_units(fs, "Hz", "--fs"),
+        "variable": variable,
+        "time_axis": time_axis,
+        "units": units,
+        "missing": missing,
+        "sheet": sheet,
+        "time_column": time_column,
+    }
     settings = {
         "velocity": in_units(velocity, "m/s", "--velocity"),
         "pitch": in_units(pitch, "m", "--pitch"),

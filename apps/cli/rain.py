@@ -13,14 +13,17 @@ from .job import (
     NETCDF,
     Job,
     Jobs,
+    Missing,
     Output,
     Plot,
     Report,
     Scheduler,
+    Sheet,
     Strict,
     Target,
-    Variable,
+    TimeColumn,
     in_units,
+    units_option,
     usual_targets,
     write_scene,
 )
@@ -31,7 +34,7 @@ GEOJSON = (".geojson", ".json")
 def rain(
     files: Annotated[
         list[Path],
-        typer.Argument(help="netCDF, a long or wide CSV, or DWD station files, zips or their folder."),
+        typer.Argument(help="netCDF, a long or wide table, or DWD station files, zips or their folder."),
     ],
     output: Output = None,
     plot: Plot = None,
@@ -59,13 +62,38 @@ def rain(
     day_first: Annotated[
         bool | None, typer.Option("--day-first/--month-first", help="For dates such as 01/02/2024.")
     ] = None,
-    variable: Variable = None,
+    variable: Annotated[
+        str | None,
+        typer.Option(
+            "--variable", "--value-column", metavar="NAME", help="The variable or column with the rain."
+        ),
+    ] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    units: Annotated[str | None, units_option("the rain, as in or mm/h")] = None,
+    missing: Missing = None,
+    timezone: Annotated[
+        str | None, typer.Option(metavar="ZONE", help="Of stamps that name none, as UTC+2 or Europe/Berlin.")
+    ] = None,
+    sheet: Sheet = None,
+    time_column: TimeColumn = None,
+    station_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The table's column that names the station.")
+    ] = None,
 ) -> None:
     """Track rain areas over scattered gauges."""
-    reading = {"stations": stations, "variable": variable, "day_first": day_first}
+    reading = {
+        "stations": stations,
+        "variable": variable,
+        "day_first": day_first,
+        "units": units,
+        "missing": missing,
+        "timezone": timezone,
+        "sheet": sheet,
+        "time_column": time_column,
+        "station_column": station_column,
+    }
     speed = in_units(max_speed, "m/s", "--max-speed")
     settings = {
         "start": start,

@@ -23,8 +23,9 @@ from .segment import BINS, BLOCK, MIN_BINS, Analysis, locate_segment
 MANY_SENSORS = 12
 # Their grating lobes differ from frequency to frequency, so the band may run past aliasing for resolution.
 PAST_ALIASING = 4 / 3
-# With neighbours further apart than sound travels in this many seconds, the unit is wrong.
-LONGEST_TRANSIT = 0.01
+# With neighbours further apart than sound travels in this many seconds, the default band would end
+# under 100 Hz. In a recording at an audio rate, the unit is then wrong.
+LONGEST_TRANSIT = 0.005
 
 
 def _channel_levels(recording: Recording, channels: Array) -> Array:
@@ -44,7 +45,7 @@ def _choose_band(
             raise InputError(
                 f"neighbouring sensors are {spacing:.3g} m apart, so the geometry is evidently in "
                 "millimetres or "
-                "centimetres; give it in metres, or pass a band if it is right"
+                "centimetres; pass its --units, or a band if it is right"
             )
         high = min(reach * speed / (2 * spacing), 0.45 * rate)
         return high / 8, high

@@ -25,7 +25,7 @@ from .check import check_far_field
 
 GEOMETRIES = ("far-field", "near-field", "fourier")
 WHERE = {
-    "wavelength": "add the key wavelength, or pass --wavelength",
+    "wavelength": "add the key wavelength, or an energy with its units (J, eV or keV), or pass --wavelength",
     "distance": "add the key distance, zo or zled, or pass --distance",
     "detector_pixel": "add the key x_pixel_size or dxd, or pass --detector-pixel",
     "magnification": "add the key magnification",

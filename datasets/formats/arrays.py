@@ -4,7 +4,10 @@ The format is told from the content, not the name. Nothing is ever unpickled.
 """
 
 import math
+import struct
+import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,11 +18,17 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
-from sparsense.operators.checks import Array, InputError
+from sparsense.operators.checks import Array, InputError, float_type
 
 from .files import PathLike, check_size, reading, writing
+from .missing import without_invalid
 from .tables import plain_name
+from .units import factor, split_unit
+from .workbooks import is_workbook
 
+# The work on an array holds at least so many copies of it.
+COPIES = 4
+MATLAB_COMPRESSED = 15
 HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -31,6 +40,7 @@ class Entry:
     dtype: np.dtype
     load: Callable[[], Any]
     loaded: bool = False
+    units: str = ""
 
     @property
     def rank(self) -> int:
@@ -78,19 +88,40 @@ class Variables(dict[str, Entry]):
             raise InputError(f"holds several candidates, {self.listing(names)}; choose one with {option}")
         return names[0]
 
-    def read(self, name: str) -> Any:
-        """The values: a DataArray from netCDF, otherwise an array or a sparse matrix."""
+    def read(self, name: str, work: int = 0) -> Any:
+        """The values: a DataArray from netCDF, otherwise an array or a sparse matrix.
+
+        `work` is the bytes that the caller's application needs for each entry.
+        """
         entry = self[name]
         if not entry.loaded:
-            check_size(f"{name} {entry.shape}", math.prod(entry.shape) * entry.dtype.itemsize)
+            count, itemsize = math.prod(entry.shape), entry.dtype.itemsize
+            needed = max(work, COPIES * float_type(entry.dtype).itemsize)
+            check_size(f"{name} {entry.shape}", count * itemsize, count * needed)
         return entry.load()
 
-    def number(self, *names: str) -> float | None:
-        """The first of `names` that the file holds as a single real number."""
-        name = Variables(
-            {k: e for k, e in self.items() if math.prod(e.shape) == 1 and e.dtype.kind in "iuf"}
-        ).find(*names)
-        return None if name is None else float(np.asarray(self.read(name)).item())
+    def only(self, keep: Callable[[Entry], bool], *but: str) -> "Variables":
+        return Variables({name: entry for name, entry in self.items() if keep(entry) and name not in but})
+
+    def find_with_unit(self, names: Sequence[str], base: str) -> tuple[str, str] | None:
+        """The first of `names` that occurs, as it is or else as in ``fs_MHz``; and the unit stated for it."""
+        if (name := self.find(*names)) is not None:
+            return name, self[name].units
+        for wanted in map(plain_name, names):
+            for key, entry in self.items():
+                if plain_name(own := key.split(".")[-1]).startswith(wanted):
+                    stem, unit = split_unit(own, [base])
+                    if plain_name(stem) == wanted:
+                        return key, entry.units or unit
+        return None
+
+    def number(self, *names: str, base: str) -> float | None:
+        """The first of `names` that the file holds as a single real number, in the unit `base`."""
+        singles = self.only(lambda entry: math.prod(entry.shape) == 1 and entry.dtype.kind in "iuf")
+        if (found := singles.find_with_unit(names, base)) is None:
+            return None
+        name, unit = found
+        return float(np.asarray(self.read(name)).item()) * factor(unit, base, name)
 
 
 def _held(value: Any) -> Entry:
@@ -116,6 +147,8 @@ def _npy_entry(opener: Callable[[], IO[bytes]], size: int, name: str) -> Entry:
 
 
 def _matlab_entries(name: str, value: Any) -> Iterator[tuple[str, Entry]]:
+    if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):  # only MATLAB can read these
+        return
     if hasattr(value, "tocsc"):
         yield name, Entry(value.shape, value.dtype, lambda: value, loaded=True)
     elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
@@ -125,19 +158,39 @@ def _matlab_entries(name: str, value: Any) -> Iterator[tuple[str, Entry]]:
         yield name, _held(value)
 
 
-def _matlab(file: Path) -> Variables:
-    from scipy.io import loadmat, whosmat
+def _matlab_bytes(file: Path) -> int:
+    """What a version 5 file unpacks to, by its tags. SciPy cannot list one that holds an object."""
+    total = 0
+    with file.open("rb") as stream:
+        order = "<" if stream.read(128)[126:] == b"IM" else ">"
+        while len(tag := stream.read(8)) == 8:
+            kind, size = struct.unpack(f"{order}II", tag)
+            end = stream.tell() + size
+            if end > file.stat().st_size:
+                raise InputError(f"is truncated: a variable needs {end} bytes; copy it again")
+            if kind == MATLAB_COMPRESSED:
+                size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(stream.read(1024), 8))[1]
+            total += size
+            stream.seek(end)
+    return total
 
-    for name, shape, kind in whosmat(file, appendmat=False):
-        check_size(f"{name} {shape}", 0 if kind == "sparse" else 8 * math.prod(shape))
-    content = loadmat(file, appendmat=False)
+
+def _matlab(file: Path) -> Variables:
+    from scipy.io import loadmat
+
+    check_size("its variables", size := _matlab_bytes(file), 2 * size)
+    with warnings.catch_warnings(action="ignore"):  # all objects have one name
+        content = loadmat(file, appendmat=False)
     return Variables(pair for k, v in content.items() if k[:2] != "__" for pair in _matlab_entries(k, v))
 
 
 def _hdf5(root: Any, matlab: bool) -> Variables:
     import h5py
 
+    from .hdf5 import check_readable, nodes, units_of
+
     def load(node: Any) -> Array:
+        check_readable(node)
         values = np.asarray(node[()])
         if values.dtype.names == ("real", "imag"):
             values = values["real"] + 1j * values["imag"]
@@ -166,20 +219,43 @@ def _hdf5(root: Any, matlab: bool) -> Variables:
             dtype = node.dtype
             if dtype.names == ("real", "imag"):
                 dtype = np.result_type(dtype["real"], np.complex64)
-            if node.attrs.get("MATLAB_class") != b"char" and "MATLAB_empty" not in node.attrs:
+            other = {"MATLAB_empty", "MATLAB_object_decode"} & set(node.attrs)
+            if node.attrs.get("MATLAB_class") != b"char" and not other:
                 found[name.replace("/", ".")] = Entry(
-                    node.shape[::-1] if matlab else node.shape, dtype, partial(load, node)
+                    node.shape[::-1] if matlab else node.shape,
+                    dtype,
+                    partial(load, node),
+                    units=units_of(node),
                 )
 
     found = Variables()
-    root.visititems(visit)
+    for name, node in nodes(root).items():
+        visit(name, node)
     return found
 
 
-def _netcdf(dataset: xr.Dataset) -> Variables:
+def load_variable(file: Path, variable: xr.DataArray) -> xr.DataArray:
+    """The values of a variable from `open_netcdf`, with NaN for those that CF calls missing."""
+    import h5py
+
+    from .hdf5 import check_readable
+
+    if h5py.is_hdf5(file):
+        with h5py.File(file) as root:
+            if isinstance(node := root.get(str(variable.name)), h5py.Dataset):
+                check_readable(node)
+    return without_invalid(variable.load())
+
+
+def _netcdf(file: Path, dataset: xr.Dataset) -> Variables:
     found = Variables({k: _held(v) for k, v in dataset.attrs.items() if np.size(v) <= 3})
     for name, variable in dataset.data_vars.items():
-        found[str(name)] = Entry(variable.shape, variable.dtype, variable.load)
+        found[str(name)] = Entry(
+            variable.shape,
+            variable.dtype,
+            partial(load_variable, file, variable),
+            units=str(variable.attrs.get("units", "")),
+        )
     return found
 
 
@@ -194,11 +270,14 @@ def open_netcdf(file: Path) -> xr.Dataset:
             check_size(name, sizes.get(name, 0))
         if store.ds.data_model.startswith("NETCDF3") and sum(sizes.values()) > file.stat().st_size:
             raise InputError(f"is truncated: its variables need {sum(sizes.values())} bytes; copy it again")
-    return xr.open_dataset(file, **options)
+    try:
+        return xr.open_dataset(file, **options)
+    except (ValueError, OverflowError):  # such as "seconds since the trigger", which is no date
+        return xr.open_dataset(file, decode_times=False, **options)
 
 
 def array_format(file: Path) -> str | None:
-    """'npy', 'npz', 'mat', 'mat73', 'netcdf', 'hdf5', or None for anything else."""
+    """'npy', 'npz', 'mat', 'mat73', 'netcdf', 'hdf5', 'workbook', or None for anything else."""
     with file.open("rb") as stream:
         head = stream.read(520)
     if head.startswith(HDF5):
@@ -209,6 +288,10 @@ def array_format(file: Path) -> str | None:
         return "netcdf" if labelled else "hdf5"
     if head[512:] == HDF5:
         return "mat73"
+    if head.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(file) as archive:
+            if is_workbook(archive):
+                return "workbook"
     marks = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PK\x05\x06": "npz", b"MATLAB 5": "mat"}
     marks |= {b"CDF" + bytes([version]): "netcdf" for version in (1, 2, 5)}
     return next((kind for mark, kind in marks.items() if head.startswith(mark)), None)
@@ -217,7 +300,7 @@ def array_format(file: Path) -> str | None:
 def is_array_file(path: PathLike) -> bool:
     """Whether `open_arrays` is the reader for this file."""
     with reading(path, "a data file") as file:
-        return array_format(file) is not None
+        return array_format(file) not in (None, "workbook")
 
 
 @contextmanager
@@ -237,8 +320,8 @@ def open_arrays(path: PathLike) -> Iterator[Variables]:
             yield _matlab(file)
         elif kind == "netcdf":
             with open_netcdf(file) as dataset:
-                yield _netcdf(dataset)
-        elif kind is not None:
+                yield _netcdf(file, dataset)
+        elif kind in ("hdf5", "mat73"):
             import h5py
 
             with h5py.File(file) as root:

@@ -2,15 +2,24 @@
 
 import re
 import warnings
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparsense.operators.checks import Array, InputError
+from sparsense.operators.notices import assume, concern
+
+from .columns import as_text
+from .zones import TRAILING, as_zone
 
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _NUMERIC = r"^(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d),?"
+_OWN_ZONE = r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d\d(?::?\d\d)?)$"
+# Seconds since 1970 from 1973 to 2030. Later ones begin like a year, and need a heading that says "epoch".
+EPOCHS = 1e8, 1.9e9
+YEARS = 1700, 2200
 
 
 def _year_first(texts: pd.Series, day_first: bool | None) -> pd.Series:
@@ -37,45 +46,129 @@ def _year_first(texts: pd.Series, day_first: bool | None) -> pd.Series:
     )
 
 
-def parse_times(cells: pd.Series, day_first: bool | None = None) -> Array:
-    """Text, indexed by its line, as datetime64[ns]. Times without a zone are UTC."""
-    codes, distinct = pd.factorize(cells)
-    texts = pd.Series(distinct, dtype=object).astype(str).str.strip()
+def _from_digits(texts: pd.Series, epoch: bool) -> tuple[pd.Series, bool]:
+    """``YYYYMMDD[HH[MM[SS]]]``, or seconds or milliseconds since 1970. Also returns whether the latter."""
     length = len(texts[0])
-    if texts[0].isdecimal():
-        times = pd.to_datetime(
-            texts.where(texts.str.len() == length),
-            format=_COMPACT.get(length, "%Y%m%d"),
-            errors="coerce",
-            utc=True,
+    midnight = texts.str.fullmatch(r"\d{8}240*")
+    compact = texts.where(~midnight, texts.str[:8] + "0" * (length - 8)).where(texts.str.len() == length)
+    times = pd.to_datetime(compact, format=_COMPACT.get(length, "%Y%m%d"), errors="coerce", utc=True)
+    times += pd.to_timedelta(midnight.astype(int), unit="D")
+    count = pd.to_numeric(texts, errors="coerce")
+    count = count / 1e3 if count.median() > 1e3 * EPOCHS[0] else count
+    dated = times.dt.year.between(1850, YEARS[1]).mean() >= 0.5
+    if not epoch and (dated or not EPOCHS[0] <= count.median() < EPOCHS[1]):
+        return times, False
+    assume("the times count from 1970-01-01 UTC")
+    return pd.to_datetime((count.where(count.abs() < 9e9) * 1e3).round(), unit="ms", utc=True), True
+
+
+def _from_words(texts: pd.Series, day_first: bool | None) -> tuple[pd.Series, Array]:
+    """Times as if in UTC, and which of them truly are, since they named a zone."""
+    zones = texts.str.extract(TRAILING)[0]
+    texts = _year_first(texts.str.replace(TRAILING, "", regex=True), day_first)
+    midnight = texts.str.contains(r"[ T]24:00(?::00)?(?:Z|[-+][\d:]+)?$")  # as gauges end their day
+    texts = texts.where(~midnight, texts.str.replace("24:00", "00:00"))
+    times = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).dt.as_unit("us")
+    spelled = times.isna() & texts.str.contains(r"\d{4}.*\d|\d.*\d{4}|\d-[A-Za-z]{3}-\d")
+    if spelled.any():
+        with warnings.catch_warnings(action="ignore"):
+            times = times.fillna(pd.to_datetime(texts[spelled], format="mixed", errors="coerce", utc=True))
+    times += pd.to_timedelta(midnight.astype(int), unit="D")
+    own = texts.str.contains(_OWN_ZONE)
+    for word in zones[~own & times.notna()].dropna().unique():
+        named = (zones == word) & ~own
+        zone = as_zone(word, f"the time {texts[named].iloc[0]!r}")
+        times[named] = (
+            times[named]
+            .dt.tz_localize(None)
+            .dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+            .dt.tz_convert("UTC")
         )
+    return times, (own | zones.notna()).to_numpy()
+
+
+def _from_text(cells: pd.Series, day_first: bool | None, epoch: bool) -> tuple[Array, Array]:
+    """As `_from_words`, for each of the `cells`."""
+    text = as_text(cells).cat
+    words, zoned = pd.Series(text.categories, dtype=object), np.zeros(len(text.categories), bool)
+    if re.fullmatch(r"\d+(\.\d*)?", words[0]):
+        times, zoned[:] = _from_digits(words, epoch)
     else:
-        texts = _year_first(texts, day_first)
-        midnight = texts.str.contains(r"[ T]24:00(?::00)?$")  # as gauges end their day
-        texts = texts.where(~midnight, texts.str.replace("24:00", "00:00"))
-        times = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-        spelled = times.isna() & texts.str.contains(r"\d{4}|\d-[A-Za-z]{3}-\d")
-        if spelled.any():
-            with warnings.catch_warnings(action="ignore"):
-                times = times.fillna(
-                    pd.to_datetime(texts[spelled], format="mixed", errors="coerce", utc=True)
-                )
-        times += pd.to_timedelta(midnight.astype(int), unit="D")
-    bad = (times.isna() | (times.dt.year < 1700) | (times.dt.year > 2200)).to_numpy()[codes]
-    if bad.any():
+        times, zoned = _from_words(words, day_first)
+    return times.dt.tz_localize(None).to_numpy()[text.codes], zoned[text.codes]
+
+
+def to_utc(times: Array, zone: tzinfo, series: Array | None = None) -> Array:
+    """Clock times in `zone`. In the hour that autumn repeats, each of `series` has summer time first."""
+    first = ~pd.DataFrame({"time": times, "series": 0 if series is None else series}).duplicated().to_numpy()
+    placed = pd.DatetimeIndex(times).tz_localize(zone, ambiguous=first, nonexistent="NaT")
+    if placed.hasnans:
+        raise InputError(
+            f"the time {times[placed.isna()][0].astype('datetime64[m]')} does not exist in {zone}; if the "
+            "clock ignores summer time, pass --timezone as an offset, such as UTC+1"
+        )
+    return placed.tz_convert(None).to_numpy("datetime64[ns]")
+
+
+def parse_times(
+    cells: pd.Series,
+    day_first: bool | None = None,
+    zone: tzinfo | None = None,
+    series: Array | None = None,
+    epoch: bool = False,
+) -> Array:
+    """Text, indexed by its line, as datetime64[ns] in UTC.
+
+    A time that names no zone is in `zone`, or else in UTC. `series` is as in `to_utc`. With `epoch`, numbers
+    are known to count from 1970.
+    """
+    stamps, zoned = (
+        (cells.to_numpy(), np.zeros(len(cells), bool))
+        if cells.dtype.kind == "M"
+        else _from_text(cells, day_first, epoch)
+    )
+    earliest, latest = (np.datetime64(str(year)) for year in YEARS)
+    if (bad := ~((stamps >= earliest) & (stamps <= latest))).any():
         at = int(bad.argmax())
         raise InputError(
-            f"line {cells.index[at]} holds {cells.iloc[at][:40]!r} where a time is needed; write it "
-            "as 2024-01-31 13:00"
+            f"line {cells.index[at]} holds {str(cells.iloc[at])[:40]!r} where a time is needed; write it "
+            "as 2024-01-31 13:00, which in a spreadsheet is a matter of the cells' format"
         )
-    return times.dt.tz_localize(None).to_numpy("datetime64[ns]")[codes]
+    stamps = stamps.astype("datetime64[ns]")
+    if not zoned.all():
+        assume(f"times that name no zone are in {zone or 'UTC'}")
+        if zone is not None:
+            bare = ~zoned
+            stamps[bare] = to_utc(stamps[bare], zone, None if series is None else series[bare])
+    return stamps
+
+
+def from_calendar(dates: Array) -> Array:
+    """The dates of a climate model's calendar (cftime) as real ones, by their names where those exist."""
+    first = dates.flat[0]
+    if not YEARS[0] <= first.year <= dates.flat[-1].year <= YEARS[1]:
+        raise InputError(f"the times start at {first}; shift them into the years {YEARS[0]} to {YEARS[1]}")
+    try:
+        named = np.array([date.isoformat() for date in dates.flat], "datetime64[ns]").reshape(dates.shape)
+    except ValueError:
+        start = np.datetime64(first.replace(day=1).isoformat(), "ns")
+        concern(
+            f"the {first.calendar} calendar has days that do not exist, so dates are counted on from "
+            f"{start.astype('datetime64[D]')}; durations and speeds hold, but do not go by the dates"
+        )
+        return start + (dates - first.replace(day=1)).astype("timedelta64[ns]")
+    assume(f"the dates of the {first.calendar} calendar are the real days of those names")
+    return named
 
 
 def as_time(value: Any, name: str) -> np.datetime64:
-    """An argument as a UTC time. Text must start with the year."""
+    """An argument as a UTC time. Text must start with the year, and may end with a zone."""
     try:
-        if isinstance(value, str) and not re.match(r"\s*\d{4}", value):
-            raise ValueError
+        if isinstance(value, str):
+            if not re.match(r"\s*\d{4}", value):
+                raise ValueError
+            if zone := re.search(TRAILING, value):
+                value = pd.to_datetime(value[: zone.start()]).tz_localize(as_zone(zone[1], name))
         return pd.to_datetime(value, utc=True).tz_localize(None).as_unit("ns").to_datetime64()
     except (ValueError, TypeError, AttributeError):
         raise InputError(f"{name} is {value!r}; write it as 2024-01-31 or 2024-01-31T13:00") from None

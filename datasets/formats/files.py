@@ -1,10 +1,13 @@
 """Reading with one kind of error, and writing that never leaves half a file."""
 
 import os
+import re
 import secrets
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import wraps
+from contextlib import contextmanager, suppress
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -41,17 +44,48 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         if str(error).startswith(f"{file}: "):
             raise
         raise InputError(f"{file}: {error}") from None
+    except MemoryError:
+        raise
     except Exception as error:
         detail = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(f"{file}: cannot be read as {kind} ({detail}); check that it is whole") from error
+        raise InputError(f"{file}: cannot be read as {kind} ({detail}); {_advice(error)}") from error
 
 
-def check_size(name: str, size: int) -> None:
-    """Refuse an array of `size` bytes above the limit, before anything is allocated."""
+def _advice(error: Exception) -> str:
+    """What to do about a library's error. A file is called damaged only where the error shows it."""
+    if isinstance(error, PermissionError):
+        return "check its permissions, and that no other program holds it"
+    if isinstance(error, BlockingIOError) or "unable to lock" in str(error).lower():
+        return "close the program that is writing it"
+    signs = r"truncat|corrupt|checksum|crc|unexpected end|lost sync|could not read bytes"
+    if isinstance(error, EOFError | zipfile.BadZipFile | zlib.error) or re.search(signs, str(error), re.I):
+        return "it is damaged or cut short, so copy it again"
+    return "check its format"
+
+
+@cache
+def memory_size() -> int:
+    """The bytes of memory that this machine, or its container, has."""
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            sizes.append(int(Path(limit).read_text()))
+    return min(sizes, default=2 * MAX_ARRAY_BYTES)
+
+
+def check_size(name: str, size: int, work: int = 0) -> None:
+    """Refuse, before anything is allocated, an array of `size` bytes whose use takes `work` bytes in all."""
     if size > MAX_ARRAY_BYTES:
         raise InputError(
             f"{name} would take {size / 2**30:.3g} GiB, above the limit of "
             f"{MAX_ARRAY_BYTES >> 30} GiB; split it"
+        )
+    if (needed := max(size, work)) > memory_size():
+        raise InputError(
+            f"the work on {name} would take {needed / 2**30:.3g} GiB, above the limit of this machine's "
+            f"{memory_size() / 2**30:.3g} GiB of memory; split it"
         )
 
 

@@ -1,100 +1,197 @@
-"""The one reader of text tables, as people and spreadsheets save them, and the CSV writer."""
+"""The one reader of tables, as people, instruments and spreadsheets save them, and the CSV writer."""
 
-import codecs
-import csv
-import io
 import re
-import unicodedata
-from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from sparsense.operators.checks import Array, InputError
+from sparsense.operators.notices import assume, note
 
+from .cells import listed, read_cells
+from .columns import as_text, is_text
 from .files import PathLike, reading, writing
+from .layout import BLANK, find_layout
+from .text import as_utf8, read_bytes
+from .units import convert, normal_form, split_unit
+from .workbooks import OLD_EXCEL, ZIP, Sheet, sheet_as_csv
 
-# Cells are held as text, which takes about ten times the size of the file.
-MAX_TABLE_BYTES = 1 << 30
-SNIFFED_LINES = 200
-MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
-_VALUE = re.compile(
-    r"[-+]?([.,]?\d[\d.,']*([ed][-+]?\d+)?|inf)|\d{1,4}[-/. ]\w{1,9}[-/. ]\d.*|[a-z]{3,9}\.? \d+,? \d{4}.*"
+COUNTER_NAMES = (
+    "",
+    "index",
+    "sample",
+    "samples",
+    "sampleno",
+    "samplenumber",
+    "n",
+    "no",
+    "nr",
+    "row",
+    "record",
+    "unnamed0",
 )
-_COMMENT = re.compile(r"\s*(%|#(?!#{4,}[,;\t]|N/?[AV]\b|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
-_UNIT = re.compile(r"[\[(].*[\])]|[a-z\u00b5]{0,3}")
 
-
-def decode(raw: bytes) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or a Western code page, with plain newlines, minus signs and spaces."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = raw.decode("utf-32")
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16")
-    elif raw[:400].count(0) > 0.4 * len(raw[:400]) and len(raw) % 2 == 0:
-        text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
-    else:
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = raw.decode("cp1252", errors="replace")
-    text = text.rstrip("\x00\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x19]", text):
-        raise InputError("is binary, not a text table; save it as CSV")
-    for odd, plain in {
-        "\r\n": "\n",
-        "\r": "\n",
-        "\u2212": "-",
-        "\xa0": " ",
-        "\u202f": " ",
-        "\ufeff": "",
-    }.items():
-        text = text.replace(odd, plain)
-    return unicodedata.normalize("NFC", text)
+# A damaged number, such as "3 mV" or "(3)", is no note and has to be reported. A date or a time is one.
+_NUMBER_LIKE = re.compile(r"(?!\d+:|\d+([-/])\w+\1)[-+(<>~ ]*[.,]?(\d|\u221e|inf)")
 
 
 def plain_name(name: str) -> str:
     """A heading or variable name in lower case, without punctuation or a bracketed unit."""
-    return re.sub(r"[\W_]+", "", re.sub(r"[\[(].*", "", name.lower()))
+    return re.sub(r"[\W_]+", "", re.sub(r"[\[({].*", "", normal_form(name).lower()))
 
 
 @dataclass(frozen=True)
 class Table:
-    """The cells of a table as trimmed text, indexed by their line in the file."""
+    """The cells of a table, indexed by their line in the file."""
 
     header: list[str] | None
     cells: pd.DataFrame
     delimiter: str
+    preamble: Sequence[str]  # titles and comments
+    settings: Mapping[str, str]  # what is stated by name above or beside the data
 
     @property
     def width(self) -> int:
         return int(self.cells.shape[1])
 
-    def find(self, *names: str) -> int | None:
-        """The column whose heading is the first of `names` that occurs."""
+    def heading(self, column: int) -> str:
+        return self.header[column] if self.header else ""
+
+    def label(self, column: int) -> str:
+        """What a message calls a column."""
+        return repr(self.heading(column)) if self.heading(column) else str(self.cells.columns[column] + 1)
+
+    def find(self, *names: str, bases: Sequence[str] = ()) -> int | None:
+        """The column headed by the first of `names` that occurs, or else by one with a unit of `bases`."""
         headings = [plain_name(heading) for heading in self.header or []]
-        for name in map(plain_name, names):
+        wanted = [name for name in map(plain_name, names) if name]
+        if bases and not set(wanted) & set(headings):
+            headings = [
+                plain_name(split_unit(heading, bases)[0]) if plain.startswith(tuple(wanted)) else ""
+                for heading, plain in zip(self.header or [], headings, strict=True)
+            ]
+        for name in wanted:
             if headings.count(name) > 1:
                 raise InputError(f"has {headings.count(name)} columns called {name!r}; keep one")
             if name in headings:
                 return headings.index(name)
         return None
 
-    def numbers(self, columns: list[int] | None = None, *, allow_missing: bool = False) -> Array:
-        """The `columns`, or all, as floats of shape (row, column)."""
-        block = self.cells if columns is None else self.cells.iloc[:, columns]
-        codes, distinct = pd.factorize(block.to_numpy(object).ravel())
-        words = self._with_decimal_points([word.lower() for word in distinct])
-        values = np.array([_number(word) for word in words])
-        bad = ~np.isfinite(values) & ~(allow_missing & np.isin(words, list(MISSING)))
+    def named(self, name: str, option: str) -> int:
+        """The column that an `option` names: by its heading, or by its number from 1."""
+        column = self.header.index(name) if self.header and name in self.header else self.find(name)
+        if column is None and name.isdecimal() and 1 <= int(name) <= self.width:
+            return int(name) - 1
+        if column is None:
+            raise InputError(f"has no column {name!r}; choose {option} from {self.header or 'their numbers'}")
+        return column
+
+    def setting(self, *names: str) -> tuple[str, str] | None:
+        """The first of `names` among the settings, as it is written there, and its value."""
+        stated = {plain_name(key): (key, value) for key, value in self.settings.items() if value}
+        return next((stated[name] for name in map(plain_name, names) if name in stated), None)
+
+    def stated_unit(self, subject: str, bases: Sequence[str]) -> str:
+        """The unit that the lines above the table give: as a setting, or after words that match `subject`."""
+        if found := self.setting("unit", "units", "einheit"):
+            return found[1]
+        pattern = rf"(?:{subject}|values|units?)[^,;()\[]*?(?: in |[(\[](?:in )?)((?:[\d.]+ ?)?[^\s,;:)\]]+)"
+        for line in self.preamble:
+            for match in re.finditer(pattern, normal_form(line[:300]), re.I):
+                if convert(unit := match[1].rstrip('."'), bases):
+                    assume(f"the unit is {unit}, as the line {line.strip()[:60]!r} says")
+                    return unit
+        return ""
+
+    def text(self, column: int) -> pd.Series:
+        """A column as categories of trimmed text."""
+        return as_text(self.cells.iloc[:, column])
+
+    def first_cell(self, column: int) -> str:
+        return str(as_text(self.cells.iloc[:1, column]).iloc[0])
+
+    def holds_notes(self, column: int, words: Sequence[str] = ()) -> bool:
+        """Whether most of what a column holds is neither a number nor one of `words`."""
+        if not is_text(self.cells.iloc[:, column]):
+            return bool(self.cells.dtypes.iloc[column].kind == "M")
+        counts = self.text(column).iloc[:: 1 + len(self.cells) // 10_000].value_counts()
+        counts = counts[(counts > 0) & ~counts.index.str.lower().isin([*BLANK, *words])]
+        numbers = np.array([_NUMBER_LIKE.match(word) is not None for word in counts.index], bool)
+        return bool(counts[numbers].sum() < counts[~numbers].sum())
+
+    def counts_rows(self, column: int) -> bool:
+        """Whether a column rises in steps of one: from 0 or 1, or under a counter's heading from anywhere."""
+        try:
+            head = np.array(self.cells.iloc[:2, column], float)
+            values = np.array(self.cells.iloc[:, column], float) if np.ptp(head) == 1 else head
+        except (ValueError, TypeError):
+            return False
+        named = bool(self.header) and plain_name(self.heading(column)) in COUNTER_NAMES
+        return bool((named or (len(values) > 3 and values[0] in (0, 1))) and (np.diff(values) == 1).all())
+
+    def data_columns(self, columns: Sequence[int], words: Sequence[str] = ()) -> list[int]:
+        """`columns` without those of notes and those that count the rows, which are told of."""
+        notes = [column for column in columns if self.holds_notes(column, words)]
+        counters = [column for column in columns if column not in notes and self.counts_rows(column)]
+        for kind, skipped in (("of notes", notes), ("that count the rows", counters)):
+            if skipped:
+                note(f"skipped {len(skipped)} column(s) {kind}: {listed(list(map(self.label, skipped)))}")
+        return [column for column in columns if column not in notes + counters]
+
+    def check_all_headed(self) -> None:
+        """Refuse numbers beyond the last heading, as a decimal comma between commas leaves them."""
+        if self.header and not self.header[-1] and not self.holds_notes(self.width - 1):
+            line = (self.text(self.width - 1) != "").idxmax()
+            raise InputError(
+                f"line {line} has a number beyond the last heading; head that column, or if a decimal comma "
+                "has split a cell, use points"
+            )
+
+    def numbers(
+        self,
+        columns: Sequence[int] | None = None,
+        *,
+        allow_missing: bool = False,
+        allow_infinite: bool = False,
+        words: Mapping[str, float] | None = None,
+    ) -> Array:
+        """The `columns`, or all, as floats of shape (row, column). `words` stand for their values."""
+        block = self.cells if columns is None else self.cells.iloc[:, list(columns)]
+        meant = dict.fromkeys(BLANK if allow_missing else (), np.nan) | dict(words or {})
+        parts = [as_text(part) if part.dtype.kind == "M" else part for _, part in block.items()]
+        texts = [part.cat.categories for part in parts if part.dtype.kind not in "iuf"]
+        distinct = pd.Index(pd.unique(np.concatenate([np.zeros(0, object), *texts])), dtype=object)
+        spelled = [word.lower() for word in distinct]
+        known = np.array([word in meant for word in spelled], bool)
+        parsed = self._as_floats([word for word in spelled if word not in meant])
+        table = np.array([meant.get(word, np.nan) for word in spelled])
+        table[~known] = parsed
+        values, bad = np.empty(block.shape[::-1]), np.zeros(block.shape[::-1], bool)
+        for at, part in enumerate(parts):
+            if part.dtype.kind in "iuf":
+                values[at] = part
+                bad[at] = not allow_missing and np.isnan(values[at])
+            else:
+                index = distinct.get_indexer(part.cat.categories)[part.cat.codes]
+                values[at], bad[at] = table[index], (np.isnan(table) & ~known)[index]
+        if not allow_infinite:
+            bad |= np.isinf(values)
         if bad.any():
-            row, column = divmod(int(np.argmax(bad[codes])), block.shape[1])
+            row, column = np.argwhere(bad.T)[0]
             raise InputError(
                 f"line {block.index[row]}, column {block.columns[column] + 1} holds "
-                f"{block.iat[row, column][:40]!r} where a finite number is needed; correct it"
+                f"{str(block.iat[row, column])[:40]!r} where a finite number is needed; correct it"
             )
-        return values[codes].reshape(block.shape)
+        return values.T
+
+    def _as_floats(self, words: list[str]) -> Array:
+        if "_" not in "".join(words):
+            with suppress(ValueError):
+                return np.array(words, object).astype(float)
+        return np.array([_number(word) for word in self._with_decimal_points(words)])
 
     def _with_decimal_points(self, words: list[str]) -> list[str]:
         words = [re.sub(r"(?<=\d)[' ](?=\d{3}(\D|$))", "", word) for word in words]
@@ -114,140 +211,34 @@ class Table:
 
 def _number(word: str) -> float:
     try:
-        return float(word.replace("d", "e")) if "_" not in word else np.nan
+        return float(word.replace("d", "e").replace("\u221e", "inf")) if "_" not in word else np.nan
     except ValueError:
         return np.nan
 
 
-def _is_value(cell: str) -> bool:
-    return _VALUE.fullmatch(cell.lower()) is not None
+def parse_table(raw: bytes, sheet: Sheet = None) -> Table:
+    """Find the encoding, the delimiter and the header, and leave out whatever is no data."""
+    if raw.startswith(OLD_EXCEL):
+        raise InputError("is an Excel file of the old kind (.xls), or has a password; save it as plain .xlsx")
+    workbook = raw.startswith(ZIP)
+    text = as_utf8(sheet_as_csv(raw, sheet) if workbook else raw)
+    layout = find_layout(text, "," if workbook else None)
+    header, cells, beside = read_cells(text, layout)
+    return Table(header, cells, layout.delimiter, layout.preamble, layout.settings | beside)
 
 
-def _split(lines: list[str], delimiter: str) -> list[list[str]]:
-    if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    return [
-        [c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-        for line in lines
-    ]
-
-
-def _delimiter(lines: list[str]) -> str:
-    """The delimiter that cuts most lines into equally many cells that look like values."""
-    body = [line.strip() for line in lines if re.match(r"\s*[-+]?\d", line)]
-    if body and all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", line) for line in body):
-        heading = [line for line in lines if line.strip() not in body][-1:]
-        if (heading and "," not in heading[0]) or any(re.search(r"^-0,|,0\d|^[^,]*$", line) for line in body):
-            return ";"  # one column with decimal commas
-
-    def score(delimiter: str) -> float:
-        rows = _split(lines, delimiter)
-        width = Counter(map(len, rows[len(rows) // 4 :])).most_common(1)[0][0]
-        regular = [row for row in rows if len(row) == width]
-        cells = [cell for row in regular for cell in row if cell.lower() not in MISSING]
-        values = sum(map(_is_value, cells)) / max(1, len(cells))
-        # Tabs and semicolons hardly occur by accident; commas and spaces do.
-        return (
-            len(regular)
-            / len(rows)
-            * (values + 0.2)
-            * (1 if width == 1 else 9 if delimiter in "\t;|" else 1.5)
-        )
-
-    return max(";\t|, ", key=score)
-
-
-def _find_body(rows: list[list[str]]) -> tuple[list[str] | None, int]:
-    """The header, if there is one, and the index of the first row of data."""
-    lower = rows[len(rows) // 2 :]
-    width = Counter(map(len, lower)).most_common(1)[0][0]
-    valued = [
-        sum(_is_value(row[c]) for row in lower if c < len(row)) >= max(1, len(lower) / 2)
-        for c in range(width)
-    ]
-    headings: list[list[str]] = []
-    for index, row in enumerate(rows):
-        words = any(
-            v and not _is_value(c) and c.lower() not in MISSING for c, v in zip(row, valued, strict=False)
-        )
-        corner = not headings and valued[0] and not row[0]
-        # Whole numbers can name stations, and a wide table's columns can be positions. Otherwise a row
-        # that is half fractions is data with a bad cell.
-        fractions = sum(_is_value(c) and not c.isdecimal() for c in row)
-        damaged = len(row) == width <= 4 and width > 1 and 2 * fractions >= width
-        if any(map(_is_value, row)) and (damaged or not (words or corner)):
-            fullest = max((sum(map(bool, heading)) for heading in headings), default=0)
-            named = [heading for heading in headings if sum(map(bool, heading)) == fullest]
-            if not named or fullest < min(2, sum(valued)):
-                return None, index
-            if (
-                len(named) > 1
-                and all(_UNIT.fullmatch(c.lower()) for c in named[-1])
-                and len(set(named[-1])) < width
-            ):
-                return [f"{name} ({unit})" for name, unit in zip(named[-2], named[-1], strict=False)], index
-            return named[-1], index
-        above = headings[-1] if headings else []
-        named_above = len(above) == len(row) == width > 1 and all(above) and not any(map(_is_value, above))
-        if named_above and any(map(_is_value, row)):
-            return above, index  # a first row with a bad cell is data, and is reported as such
-        headings.append(row)
-    raise InputError("holds no rows of numbers; pass a table with data")
-
-
-def parse_table(raw: bytes) -> Table:
-    """Find the encoding, the delimiter and the header, and skip titles, comments and blank rows."""
-    numbered = [(n, line) for n, line in enumerate(decode(raw).split("\n"), 1) if line.strip(' \t,;|"')]
-    declared = re.fullmatch(r'"?sep=(.)"?', numbered[0][1]) if numbered else None
-    numbered = numbered[bool(declared) :]
-    comments = [line for _, line in numbered if _COMMENT.match(line)]
-    numbered = [(n, line) for n, line in numbered if not _COMMENT.match(line)] if comments else numbered
-    if not numbered:
-        raise InputError("holds no rows; pass a table with data")
-    lines = [line for _, line in numbered]
-    delimiter = declared[1] if declared else _delimiter(lines[:SNIFFED_LINES])
-    header, first = _find_body(_split(lines[:SNIFFED_LINES], delimiter))
-    body = [line.replace("\t", " ").strip() for line in lines[first:]] if delimiter == " " else lines[first:]
-    widest = max(line.count(delimiter) for line in body) + 1
-    if widest * len(body) > 8 * len(raw) + 1000:
-        raise InputError(
-            f"has rows of very different lengths, up to {widest} cells; pass a rectangular table"
-        )
-    cells = pd.read_csv(
-        io.StringIO("\n".join(body)),
-        sep=delimiter,
-        names=range(widest),
-        index_col=False,
-        dtype=object,
-        na_filter=False,
-        skipinitialspace=True,
-    )
-    if len(cells) == len(body):  # otherwise a quoted cell spans lines
-        cells.index = pd.Index([n for n, _ in numbered[first:]])
-    cells = cells.map(str.strip)
-    used = np.flatnonzero((cells != "").any().to_numpy())
-    if header is None and comments:  # as numpy.savetxt writes it
-        named = _split([comments[-1].lstrip(" #%")], delimiter)[0]
-        header = named if len(named) == len(used) and not any(map(_is_value, named)) else None
-    names = (header or []) + [""] * widest
-    keep = sorted({*used.tolist(), *(c for c in range(widest) if names[c])})
-    return Table(header and [names[c] for c in keep], cells[keep], delimiter)
-
-
-def read_table(path: PathLike) -> Table:
-    """Read a text table from a file; see `parse_table`."""
-    with reading(path, "a text table") as file:
-        if file.stat().st_size > MAX_TABLE_BYTES:
-            raise InputError(f"is above the limit of {MAX_TABLE_BYTES >> 30} GiB for tables; use netCDF")
-        return parse_table(file.read_bytes())
+def read_table(path: PathLike, sheet: Sheet = None) -> Table:
+    """Read a text table, packed with gzip or not, or a `sheet` of an Excel workbook."""
+    with reading(path, "a table") as file:
+        return parse_table(read_bytes(file), sheet)
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
     """Write CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def as_text(cell: object) -> object:
+    def defused(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
-    text = {name: table[name].map(as_text) for name in table if table[name].dtype.kind in "OUT"}
+    text = {name: table[name].map(defused) for name in table if table[name].dtype.kind in "OUT"}
     with writing(path) as temporary:
         table.assign(**text).to_csv(temporary, index=False, float_format="%.8g", encoding="utf-8")

@@ -1,6 +1,5 @@
 """Files of rain gauges: netCDF, long and wide tables, and DWD station files."""
 
-import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,90 +8,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sparsense.operators.checks import InputError
+from sparsense.operators.checks import Array, InputError
 
-from ..formats.arrays import array_format, open_netcdf
-from ..formats.dates import parse_times
+from ..formats.arrays import array_format, load_variable, open_netcdf
 from ..formats.files import PathLike, carries_notices, check_size, reading
-from ..formats.tables import MAX_TABLE_BYTES, Table, parse_table, read_table
-from .gauges import LAT_NAMES, LON_NAMES, RAIN_NAMES, as_gauges, choose_rain, on_even_steps
+from ..formats.missing import Missing, as_marks
+from ..formats.tables import Table, parse_table, read_table
+from ..formats.text import check_table_size
+from ..formats.zones import as_zone
+from .gauges import WORK, as_gauges, choose_rain, in_one_form, is_time, on_even_steps
+from .readings import Options, Readings, find_station_column, read_readings
+from .stations import check_twins, find_places, loosely, one_name_each, places_of, station_table
 
-STATION_NAMES = (
-    "station",
-    "station_id",
-    "stations_id",
-    "id",
-    "gauge",
-    "gauge_id",
-    "site",
-    "station_name",
-    "name",
-)
-TIME_NAMES = ("datetime", "timestamp", "mess_datum", "time", "time_utc", "date", "datum", "zeit")
 DWD_READINGS, DWD_PLACES = "produkt_", "metadaten_geographie"
 
 
-def _station_names(names: pd.Series) -> pd.Series:
-    """Numbers lose their leading zeros, as they do in a spreadsheet."""
-    return names.map({name: name.lstrip("0") or "0" if name.isdecimal() else name for name in names.unique()})
-
-
-def _places(table: Table) -> pd.DataFrame | None:
-    """Longitude and latitude by station; the latest, where a station has moved."""
-    lon, lat, station = table.find(*LON_NAMES), table.find(*LAT_NAMES), table.find(*STATION_NAMES)
-    if lon is None or lat is None:
-        return None
-    if station is None and 0 in (lon, lat):
-        raise InputError("has no column that names the station; head one 'station'")
-    places = pd.DataFrame(table.numbers([lon, lat], allow_missing=True), columns=["lon", "lat"])
-    return places.groupby(_station_names(table.cells.iloc[:, station or 0]).to_numpy()).last()
-
-
-def _station_table(table: Table) -> pd.DataFrame:
-    if (places := _places(table)) is None:
-        raise InputError(f"has the columns {table.header}; a station table needs station, lon and lat")
-    return places
-
-
-def _readings(table: Table, variable: str | None, day_first: bool | None) -> tuple[pd.DataFrame, str]:
-    """Station, time and rain of a long or a wide table, and the rain's unit."""
-    if table.header is None:
-        raise InputError(
-            "has no header; name the columns station, time and rain, or time and then each station"
-        )
-    clock, station = table.find(*TIME_NAMES), table.find(*STATION_NAMES)
-    stamps, used = table.cells.iloc[:, clock or 0], {clock or 0}
-    date, hour = table.find("date", "datum"), table.find("time", "zeit", "uhrzeit")
-    if date is not None and hour is not None and ":" in table.cells.iat[0, hour][:3]:
-        stamps, used = table.cells.iloc[:, date] + " " + table.cells.iloc[:, hour], {date, hour}
-    if station is not None and clock is None:
-        raise InputError(f"has the columns {table.header}, but none for the time; head one 'time'")
-    times = parse_times(stamps, day_first)
-    if station is None:
-        columns = [column for column in range(table.width) if column not in used]
-        if table.find(*LON_NAMES) is not None or not columns:
-            raise InputError(
-                f"has the columns {table.header}; head one 'station', or give a column for each station"
-            )
-        names = _station_names(pd.Series([table.header[column] for column in columns])).to_numpy()
-        rain = table.numbers(columns, allow_missing=True).ravel()
-        return pd.DataFrame(
-            {"station": np.tile(names, len(times)), "time": times.repeat(len(names)), "rain": rain}
-        ), ""
-    if (column := table.find(*([variable] if variable else RAIN_NAMES))) is None:
-        raise InputError(f"the rain is not clear among the columns {table.header}; choose it with --variable")
-    unit = re.search(r"[\[(](.*)[\])]", table.header[column])
-    names, rain = (
-        _station_names(table.cells.iloc[:, station]).to_numpy(),
-        table.numbers([column], allow_missing=True)[:, 0],
-    )
-    return pd.DataFrame({"station": names, "time": times, "rain": rain}), unit[1] if unit else ""
-
-
-def _tables(file: Path) -> Iterator[tuple[str, Table]]:
-    """The tables in a text file, or those of a DWD zip."""
+def _tables(file: Path, sheet: str | int | None) -> Iterator[tuple[str, Table]]:
+    """The tables in a text file or a workbook, or those of a DWD zip."""
     if array_format(file) != "npz":
-        yield file.name, read_table(file)
+        yield file.name, read_table(file, sheet)
         return
     with zipfile.ZipFile(file) as archive:
         members = [
@@ -103,10 +37,7 @@ def _tables(file: Path) -> Iterator[tuple[str, Table]]:
         members = [member for member in members if member.filename.lower().endswith(".txt")]
         if not members:
             raise InputError("holds no DWD file produkt_*.txt; unpack it, and pass the table")
-        if sum(member.file_size for member in members) > MAX_TABLE_BYTES:
-            raise InputError(
-                f"unpacks to more than the limit of {MAX_TABLE_BYTES >> 30} GiB for tables; split it"
-            )
+        check_table_size(sum(member.file_size for member in members))
         yield from ((Path(member.filename).name, parse_table(archive.read(member))) for member in members)
 
 
@@ -131,29 +62,56 @@ def _with_companions(paths: Sequence[Path]) -> list[Path]:
     return [file for file in dict.fromkeys(files) if file.suffix.lower() != ".html"]
 
 
-def _pivot(readings: pd.DataFrame, places: pd.DataFrame, units: str) -> xr.Dataset:
-    row, names = pd.factorize(readings.station)
-    axis, column, _ = on_even_steps(readings.time.to_numpy(), len(names))
-    grid, rain = np.full((len(names), len(axis)), np.nan), readings.rain.to_numpy()
-    row, column, rain = row[rain >= 0], column[rain >= 0], rain[rain >= 0]
-    grid[row, column] = rain
-    if (clash := grid[row, column] != rain).any():
+def _enter(grid: Array, at: Array, rain: Array) -> int | None:
+    """Put the readings that are known into the flat `grid`. Returns a place that got two different ones."""
+    if (unknown := np.isnan(rain)).any():
+        at, rain = at[~unknown], rain[~unknown]
+    clash = grid[at] >= 0
+    clash[clash] = grid[at[clash]] != rain[clash]
+    grid[at] = rain
+    clash |= grid[at] != rain
+    return int(at[clash][0]) if clash.any() else None
+
+
+def _pivot(parts: Sequence[Readings], places: pd.DataFrame) -> xr.DataArray:
+    spelling = one_name_each((name for part in parts for name in part.names), places)
+    names = pd.Index(list(dict.fromkeys(spelling.values())), dtype=object)
+    if len({part.starts for part in parts}) > 1:
         raise InputError(
-            f"station {names[row[clash][0]]} has two different readings at {axis[column[clash][0]]}; "
-            "keep one, or use UTC"
+            "the stamps begin their intervals in some files and end them in others; make them alike"
         )
-    if not names.isin(places.index).all():  # headings are often saved in another letter case
-        spelled = {name.lower(): name for name in names}
-        places = (
-            places.rename(lambda name: name if name in names else spelled.get(name.lower(), name))
-            .groupby(level=0)
-            .first()
-        )
-    where = {name: ("station", places[name].reindex(names).to_numpy(float)) for name in ("lon", "lat")}
-    return xr.Dataset(
-        {"rain": (("station", "time"), grid, {"units": units})},
-        {"station": np.array(names, str), "time": axis, **where},
-    )
+    axis, columns, step = on_even_steps(np.concatenate([part.time for part in parts]), len(names))
+    grid = np.full((len(names), len(axis)), np.nan)
+    ends = np.cumsum([len(part.time) for part in parts])
+    for part, column in zip(parts, np.split(columns, ends[:-1]), strict=True):
+        row = names.get_indexer([spelling[name] for name in part.names])[part.station]
+        part.rain[part.is_rate] *= step
+        if (clash := _enter(grid.ravel(), row * len(axis) + column, part.rain)) is not None:
+            raise InputError(
+                f"station {names[clash // len(axis)]} has two different readings at "
+                f"{axis[clash % len(axis)]}; keep one, or pass --timezone if the clock goes back there"
+            )
+    axis = axis + np.timedelta64(round(step) * parts[0].starts, "s")
+    check_twins(names, where := places_of(names, places), grid)
+    lon, lat = where.to_numpy().T
+    return in_one_form(grid, np.array(names, str), lon, lat, axis, step)
+
+
+def _from_netcdf(file: Path, places: Sequence[pd.DataFrame], options: Options) -> xr.DataArray:
+    with open_netcdf(file) as dataset:
+        rain = dataset[name := choose_rain(dataset, options.variable)]
+        check_size(f"{name} {rain.shape}", 8 * rain.size, WORK * rain.size)
+        dataset = dataset.assign({name: load_variable(file, rain)})
+        if places:
+            axis = next(dim for dim in rain.dims if not is_time(dataset[dim].variable))
+            listed = places_of(dataset[axis].values.astype(str), _joined(places))
+            dataset = dataset.assign_coords({key: (axis, listed[key].to_numpy()) for key in listed})
+        return as_gauges(dataset, name, options.units, options.marks, options.zone)
+
+
+def _joined(places: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The first table that lists a station decides."""
+    return pd.concat([part.groupby(level=0).last() for part in places]).groupby(level=0).first()
 
 
 @carries_notices
@@ -162,50 +120,58 @@ def read_gauges(
     stations: PathLike | None = None,
     variable: str | None = None,
     day_first: bool | None = None,
+    *,
+    units: str | None = None,
+    missing: Missing = None,
+    timezone: str | None = None,
+    sheet: str | int | None = None,
+    time_column: str | None = None,
+    station_column: str | None = None,
 ) -> xr.DataArray:
     """Read rain gauges from netCDF, from a long or wide table, or from DWD station files and zips.
 
     Parameters
     ----------
     path : path, or several
-        Several tables, or a folder of DWD files, are joined into one network.
+        Several tables, or a folder of DWD files, are joined into one network. Each has its own units.
     stations : path, optional
         A table of station, lon and lat.
     variable : str, optional
         The variable or column with the rain, if its name is not a usual one.
     day_first : bool, optional
         For dates such as 01/02/2024, where no day above 12 settles the order.
+    units : str, optional
+        Of the rain, such as ``"in"`` or ``"mm/h"``, in place of what the files say.
+    missing : number or str, or several, optional
+        What stands for no reading.
+    timezone : str, optional
+        Of the stamps that name none themselves, such as ``"UTC+2"`` or ``"Europe/Berlin"``.
+    sheet : str or int, optional
+        Of a workbook: its name, or its number from 1.
+    time_column, station_column : str, optional
+        Their headings, or their numbers from 1. The time may be several, as ``"day,hour"``.
 
     Returns
     -------
     DataArray of shape (station, time)
-        In mm for each step, NaN where unknown, with `lon` and `lat`.
+        In mm for each step, NaN where unknown, with `lon` and `lat`. Times are UTC, and end their steps.
     """
     files = _with_companions([Path(p) for p in path] if isinstance(path, list | tuple) else [Path(path)])  # type: ignore[arg-type]
-    places, readings, units = [], [], ""
+    zone = None if timezone is None else as_zone(timezone, "--timezone")
+    options = Options(variable, day_first, units, as_marks(missing), zone, time_column, station_column)
+    places, readings = [], []
     if stations is not None:
         with reading(stations, "a station table"):
-            places.append(_station_table(read_table(stations)))
+            places.append(station_table(read_table(stations, ("stations", "station")), station_column))
+    known = {loosely(name) for part in places for name in part.index}
     for file in files:
         with reading(file, "rain gauges"):
             if len(files) == 1 and array_format(file) in ("netcdf", "hdf5"):
-                with open_netcdf(file) as dataset:
-                    rain = dataset[choose_rain(dataset, variable)]
-                    check_size(str(rain.name), 8 * rain.size)
-                    if places:
-                        axis = next(dim for dim in rain.dims if dataset[dim].dtype.kind != "M")
-                        listed = places[0].reindex(
-                            _station_names(pd.Series(dataset[axis].values.astype(str)))
-                        )
-                        dataset = dataset.assign_coords(
-                            {name: (axis, listed[name].to_numpy()) for name in listed}
-                        )
-                    return as_gauges(dataset, variable)
-            for name, table in _tables(file):
+                return _from_netcdf(file, places, options)
+            for name, table in _tables(file, sheet):
                 if not name.lower().startswith(DWD_PLACES):
-                    part, units = _readings(table, variable, day_first)
-                    readings.append(part)
-                if (own := _places(table)) is not None:
+                    readings.append(read_readings(table, known, options))
+                if (own := find_places(table, find_station_column(table, options))) is not None:
                     places.append(own)
     with reading(files[0], "rain gauges"):
         if not places or not readings:
@@ -214,4 +180,4 @@ def read_gauges(
                 if places
                 else "the stations have no coordinates; pass a table with --stations"
             )
-        return as_gauges(_pivot(pd.concat(readings), pd.concat(places).groupby(level=0).first(), units))
+        return _pivot(readings, _joined(places))
