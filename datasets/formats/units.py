@@ -84,7 +84,8 @@ def _library_name(word: str) -> str:
     """What the library calls a unit that may be in the plural or in other letter case."""
     import quantities
 
-    lower = "inch" if word.lower() == "in" else word.lower()
+    word = "inch" if word.lower() == "in" else word
+    lower = word.lower()
     spellings = (
         [word] * (len(word) == 1 or not word.isupper()) + [lower] + [lower[:-1]] * (lower[2:][-1:] == "s")
     )
