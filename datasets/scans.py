@@ -1,26 +1,37 @@
-"""Ultrasonic B-scans, from array files, matrix captures and CSV."""
+"""Ultrasonic B-scans, rasters and matrix captures, from any file that holds them."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sparsense.operators.checks import Array, InputError, as_array, as_positive
+from sparsense.operators.checks import Array, InputError, as_array, as_choice, as_finite, as_positive
 from sparsense.operators.notices import assume, note
 
-from .formats.arrays import Variables, is_array_file, open_arrays
+from .formats.arrays import Variables, array_format, is_array_file, open_arrays
 from .formats.files import PathLike, carries_notices, reading
 from .formats.missing import Missing, as_marks, bridged, without_marked, without_sentinels
 from .formats.tables import plain_name, read_table
 from .formats.units import factor, seconds
+from .layouts import LAYOUTS, filled_pairs, find_time_axis, is_capture
 from .scope import from_table
 from .sections import TIME_NAMES, as_section
 
 DATA_NAMES = ("time_data", "data", "bscan", "scan", "ascans", "rf")
-VELOCITY_NAMES = ("velocity", "vel_spherical_harmonic_coeffs", "ph_velocity", "sound_speed", "speed", "vel")
-# The axis along which the autocorrelation dips lower, by this much, is the one with a carrier.
-CLEAR_DIP = 0.2
+VELOCITY_NAMES = (
+    "velocity",
+    "vel_spherical_harmonic_coeffs",
+    "ph_velocity",
+    "sound_speed",
+    "speed",
+    "vel",
+    "cp",
+)
+# A first layer that is slower than this, in m/s, is the couplant.
+FASTEST_LIQUID = 2000.0
+SET_UP = ("velocity", "couplant_velocity", "mode", "pitch", "separation", "dt", "start")
 # No ultrasonic scan is sampled more slowly, so a lower rate was meant in MHz.
 SLOWEST_RATE, FASTEST_RATE = 1e4, 2e11
 # In this many seconds, sound crosses 150 m of water. No record starts later.
@@ -36,35 +47,8 @@ def implausible_times(scan: xr.DataArray) -> str | None:
     if rate > FASTEST_RATE:
         return f"no instrument samples at {rate:g} Hz; pass --fs, or --units for the file's times"
     if abs(start := float(scan.time[0])) > LATEST_START:
-        return f"no ultrasonic record starts {start:g} s from its pulse; pass --units, or shift the times"
+        return f"no ultrasonic record starts {start:g} s from its pulse; pass --units, or --start"
     return None
-
-
-def _dip(values: Array, axis: int) -> float:
-    rows = np.moveaxis(np.nan_to_num(values), axis, -1).reshape(-1, values.shape[axis])
-    rows = rows[:: 1 + len(rows) // 512] / (np.abs(values).max() or 1)
-    lags = np.fft.irfft(np.mean(np.abs(np.fft.rfft(rows, 2 * rows.shape[1])) ** 2, axis=0))
-    return float(lags[: max(2, rows.shape[1] // 4)].min() / (lags[0] or 1))
-
-
-def _time_axis(values: Array, clock: int | None) -> int:
-    """The axis that has the length `clock`, or else the one along which the data oscillate."""
-    fitting = [
-        axis for axis, size in enumerate(values.shape) if size == clock or (clock is None and size > 1)
-    ]
-    if not fitting:
-        raise InputError(
-            f"the time axis has {clock} values, but the data have shape {values.shape}; make them match"
-        )
-    if len(fitting) == 1:
-        return fitting[0]
-    dips = [_dip(values - np.nanmedian(values), axis) for axis in (0, 1)]
-    if abs(dips[0] - dips[1]) < CLEAR_DIP:
-        raise InputError(
-            f"which axis of shape {values.shape} is time cannot be told; pass --time-axis 0 or 1"
-        )
-    assume(f"time is axis {np.argmin(dips)} of shape {values.shape}, along which the data oscillate")
-    return int(np.argmin(dips))
 
 
 def _vector(variables: Variables, name: str, base: str, *names: str) -> tuple[Array, str] | None:
@@ -80,9 +64,17 @@ def _from_arrays(variables: Variables, variable: str | None) -> tuple[Array, dic
         "fs": variables.number("fs", "sample_rate", "sampling_rate", "sampling_frequency", base="Hz"),
         "dt": variables.number("dt", base="s"),
         "velocity": variables.number(*VELOCITY_NAMES, base="m/s"),
-        "pitch": variables.number("pitch", base="m"),
+        "pitch": variables.number("pitch", "xStep", "dx", base="m"),
+        "y_pitch": variables.number("yStep", "dy", base="m"),
+        "start": variables.number("tDelay", "start_time", "t0", base="s"),
         "separation": variables.number("separation", "pcs", base="m"),
     }
+    if about["velocity"] is None and (layers := variables.only(lambda e: e.rank < 2, name).find("cc")):
+        first, *rest = np.ravel(as_array(variables.read(layers), layers)).tolist()
+        immersed = {"couplant_velocity": first, "velocity": rest[0], "mode": "immersion"} if rest else {}
+        about |= immersed if rest and first < FASTEST_LIQUID else {"velocity": first}
+    if places := _vector(variables, name, "m", "y"):
+        about["y"] = places[0] * factor(places[1], "m", "y")
     if clock := _vector(variables, name, "s", "time", "t"):
         about["time"], about["time_unit"] = clock
     if places := _vector(variables, name, "m", "position", "el_xc", "x"):
@@ -106,7 +98,29 @@ def _from_arrays(variables: Variables, variable: str | None) -> tuple[Array, dic
             about["position"] = data[place].values * factor(
                 str(data[place].attrs.get("units", "")), "m", place
             )
+        if "y" in data.coords:
+            about["y"] = data.y.values * factor(str(data.y.attrs.get("units", "")), "m", "y")
+        if {"x", "y"} <= set(data.dims) and data.ndim == 3:
+            data = data.transpose("x", "y", ...)
+            about |= {"layout": "raster", "axis": 2}
+        elif {"tx", "rx"} <= set(data.dims):
+            about["layout"] = "capture"
     return np.atleast_1d(np.squeeze(as_array(data, name))), {k: v for k, v in about.items() if v is not None}
+
+
+def _from_array_file(file: Path, variable: str | None) -> tuple[Array, dict[str, Any]]:
+    if array_format(file) == "hdf5":
+        import h5py
+
+        from .formats.mfmc import read_mfmc, sequences
+        from .formats.nde import is_nde, read_nde
+
+        with h5py.File(file) as root:
+            if reader := read_nde if is_nde(root) else sequences(root) and read_mfmc:
+                values, about = reader(root, variable, WORK)
+                return as_array(values, "the A-scans"), about
+    with open_arrays(file, cells=True) as variables:
+        return _from_arrays(variables, variable)
 
 
 def _in_seconds(time: Array, unit: str, rate: float | None) -> Array | None:
@@ -157,6 +171,49 @@ def _without_gaps(values: Array, marks: Sequence[str]) -> Array:
     return bridged(without_sentinels(values, "the scan"))
 
 
+def _raster(values: Array, about: dict[str, Any]) -> xr.DataArray:
+    scan = xr.DataArray(values, dims=("x", "y", "time"))
+    steps = about.pop("pitch", None), about.get("y_pitch")
+    for dim, key, step in (("x", "position", steps[0]), ("y", "y", steps[1] or steps[0])):
+        places = None if step is None else np.arange(scan.sizes[dim]) * as_positive(step, "the pitch")
+        if len(about.get(key, ())) == scan.sizes[dim]:
+            places = about[key]
+        if places is not None:
+            scan.coords[dim] = (dim, places, {"units": "m"})
+    return scan
+
+
+def _arranged(values: Array, about: dict[str, Any], layout: str, full: bool) -> xr.DataArray:
+    """`values` (..., time) as a raster, a B-scan or a matrix capture, with their positions."""
+    if values.ndim == 3:
+        if layout == "auto":
+            layout = about.get("layout", "raster" if "y_pitch" in about else "auto")
+        if layout == "raster" or (layout == "auto" and not is_capture(values)):
+            return _raster(values, about)
+        if values.shape[0] != values.shape[1]:
+            raise InputError(f"shape {values.shape} is not a matrix capture (tx, rx, time); drop --layout")
+        about["tx"], about["rx"] = np.nonzero(filled := filled_pairs(values))
+        values = values[filled]
+    scan, places = xr.DataArray(values, dims=("trace", "time")), about.get("position", ())
+    if "tx" in about and "rx" in about:
+        tx, rx = about["tx"], about["rx"]
+        if not len(tx) == len(rx) == len(values) or not (tx == rx).any():
+            raise InputError(
+                f"tx and rx do not pick pulse-echo traces from the {len(values)} there are; correct them"
+            )
+        own = np.flatnonzero(tx == rx)[np.argsort(tx[tx == rx], kind="stable")]
+        if full and len(set(tx[own])) == len(own) < len(values):
+            scan = scan.rename(trace="pair").assign_coords(tx=("pair", tx), rx=("pair", rx))
+            places = (
+                places[np.searchsorted(tx[own], tx).clip(0, len(own) - 1)] if len(places) == len(own) else ()
+            )
+        else:
+            scan = scan[own]
+    if len(places) == len(scan):
+        scan.coords["position"] = (scan.dims[0], places, {"units": "m"})
+    return scan
+
+
 @carries_notices
 def read_scan(
     path: PathLike,
@@ -168,8 +225,11 @@ def read_scan(
     missing: Missing = None,
     sheet: str | int | None = None,
     time_column: str | None = None,
+    start: float | None = None,
+    layout: str = "auto",
+    full: bool = False,
 ) -> xr.DataArray:
-    """Read a B-scan from an array file or a table; of a matrix capture, its pulse-echo traces.
+    """Read a B-scan, a raster or a matrix capture from an array file, MFMC, .nde or a table.
 
     Parameters
     ----------
@@ -177,7 +237,7 @@ def read_scan(
     fs : float, optional
         The sampling rate in Hz, where the file has none or a wrong one.
     variable : str, optional
-        The array, or a table's columns as ``"CH1,CH2"``.
+        The array, a table's columns as ``"CH1,CH2"``, an .nde group, or an MFMC ``"sequence:frame"``.
     time_axis : int, optional
         Where neither the file nor the look of the data settles it.
     units : str, optional
@@ -188,57 +248,41 @@ def read_scan(
         Of a workbook: its name, or its number from 1.
     time_column : str, optional
         Its heading, if that is not a usual one, or its number from 1.
+    start : float, optional
+        The time of the first sample in seconds, where the file has none or a wrong one.
+    layout : {"auto", "raster", "capture"}
+        What a square cube is.
+    full : bool
+        Return all pairs of a matrix capture, for TFM, instead of its pulse-echo traces.
 
     Returns
     -------
-    DataArray of shape (trace, time)
-        With `time` in seconds, and `position`, `velocity`, `pitch` and `separation` if the file has them.
+    DataArray of shape (trace, time), (x, y, time), or (pair, time) with the coordinates `tx` and `rx`
+        With `time` in seconds, and the positions, `velocity`, `pitch` and `separation` if the file has them.
     """
     marks, fs = as_marks(missing), None if fs is None else as_positive(fs, "--fs")
-    with reading(path, "a B-scan"):
+    layout = as_choice(layout, "--layout", LAYOUTS)
+    with reading(path, "a B-scan") as file:
         if is_array_file(path):
-            with open_arrays(path) as variables:
-                values, about = _from_arrays(variables, variable)
+            values, about = _from_array_file(file, variable)
         else:
             values, about = from_table(read_table(path, sheet), variable, time_column, marks)
         _settle_time(about, fs, units)
         axis = about.get("axis") if time_axis is None else time_axis
         if axis is not None and not -values.ndim <= axis < values.ndim:
             raise InputError(f"--time-axis is {axis}, but the data have shape {values.shape}")
-        if values.ndim == 3:
-            square = [
-                a for a in range(3) if len(set(np.delete(values.shape, a))) == 1 and axis in (None, a, a - 3)
-            ]
-            if len(square) != 1:
-                raise InputError(
-                    f"shape {values.shape} is not a matrix capture (tx, rx, time); save one B-scan"
-                )
-            values = np.moveaxis(values, square[0], -1).diagonal().T
-        else:
-            clock = len(about["time"]) if "time" in about else None
-            values = np.atleast_2d(
-                np.moveaxis(values, _time_axis(values, clock) if axis is None else axis, -1)
-            )
-        if "tx" in about and "rx" in about:
-            tx, rx = about["tx"], about["rx"]
-            if not len(tx) == len(rx) == len(values) or not (tx == rx).any():
-                raise InputError(
-                    f"tx and rx do not pick pulse-echo traces from the {len(values)} there are; correct them"
-                )
-            values = values[tx == rx][np.argsort(tx[tx == rx], kind="stable")]
-        values = _without_gaps(values, marks)
-        attrs = {
-            key: about[key] for key in ("velocity", "pitch", "separation", "dt", "start") if key in about
-        }
-        scan = xr.DataArray(
-            values,
-            {"time": ("time", about["time"], {"units": "s"})} if "time" in about else {},
-            ("trace", "time"),
-            attrs=attrs,
-        )
-        if len(about.get("position", ())) == len(values):
-            scan.coords["position"] = ("trace", about["position"], {"units": "m"})
+        if axis is None:
+            axis = find_time_axis(values, len(about["time"]) if "time" in about else None)
+        scan = _arranged(np.atleast_2d(np.moveaxis(values, axis, -1)), about, layout, full)
+        scan = scan.copy(data=_without_gaps(scan.values, marks))
+        scan.attrs = {key: about[key] for key in SET_UP if key in about}
+        if "time" in about:
+            scan.coords["time"] = ("time", about["time"], {"units": "s"})
         scan = as_section(scan, None if fs is None else 1 / fs, "--fs")
+        if start is not None:
+            scan.coords["time"] = scan.time.copy(
+                data=scan.time.values - scan.time.values[0] + as_finite(start, "--start")
+            )
         if fault := implausible_times(scan):
             raise InputError(fault)
         return scan

@@ -11,6 +11,7 @@ from .diagnostics import (
     restricted_coherence,
     sub_coherence,
 )
+from .echoes.focusing import SAFT, TFM, travel_time
 from .models import Block, Clustered, Hierarchical, Joint, Levels, Model, Sparse, WaveletTree
 from .offgrid.solve import recover_off_grid
 from .phase.solve import phase_error, retrieve_phase
@@ -20,6 +21,8 @@ from .structural.similarity import alpha_for_shift, beta_for_alpha, within_shift
 from .structural.solve import ssr
 
 __all__ = [
+    "SAFT",
+    "TFM",
     "Block",
     "Clustered",
     "Hierarchical",
@@ -44,5 +47,6 @@ __all__ = [
     "retrieve_phase",
     "ssr",
     "sub_coherence",
+    "travel_time",
     "within_shift",
 ]

@@ -30,7 +30,10 @@ from .job import (
 
 def ndt(
     files: Annotated[
-        list[Path], typer.Argument(help="A B-scan or matrix capture: .mat, .npy, .npz, netCDF or a table.")
+        list[Path],
+        typer.Argument(
+            help="A B-scan, raster or matrix capture: .mat, .npy, .npz, netCDF, MFMC, .nde or a table."
+        ),
     ],
     output: Output = None,
     plot: Plot = None,
@@ -41,7 +44,8 @@ def ndt(
     fs: Annotated[str | None, typer.Option(metavar="RATE", help="Sampling rate, as 50MHz.")] = None,
     velocity: Annotated[str | None, typer.Option(metavar="SPEED", help="Sound velocity in m/s.")] = None,
     pitch: Annotated[
-        str | None, typer.Option(metavar="LENGTH", help="From trace to trace, as 0.5mm.")
+        str | None,
+        typer.Option(metavar="LENGTH", help="From trace to trace, as 0.5mm; in a raster also as 1mmx2mm."),
     ] = None,
     mode: Annotated[str, typer.Option(help="auto, contact, immersion or tofd.")] = "auto",
     separation: Annotated[
@@ -69,8 +73,29 @@ def ndt(
     missing: Missing = None,
     sheet: Sheet = None,
     time_column: TimeColumn = None,
+    start: Annotated[str | None, typer.Option(metavar="TIME", help="Of the first sample, as 40us.")] = None,
+    layout: Annotated[str, typer.Option(help="What a square cube is: auto, raster or capture.")] = "auto",
+    nominal: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="The wall by the drawing, as 20mm.")
+    ] = None,
+    surface_gate: Annotated[
+        str | None, typer.Option(metavar="START-END", help="When the surface echo comes.")
+    ] = None,
+    wall_gate: Annotated[
+        str | None, typer.Option(metavar="START-END", help="When the first back-wall echo comes.")
+    ] = None,
+    threshold: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DB", help="Report from so many dB of the back wall, as -30; by default above the grain."
+        ),
+    ] = None,
+    calibrate: Annotated[
+        str | None,
+        typer.Option(metavar="LENGTH", help="The known thickness, from which the velocity is found."),
+    ] = None,
 ) -> None:
-    """Find indications and the wall thickness in an ultrasonic B-scan."""
+    """Find indications and the wall thickness in an ultrasonic scan."""
     source = None if pulse.lower() in ("echo", "gaussian") else Path(pulse)
     reading = {
         "fs": in_units(fs, "Hz", "--fs"),
@@ -80,19 +105,40 @@ def ndt(
         "missing": missing,
         "sheet": sheet,
         "time_column": time_column,
+        "start": in_units(start, "s", "--start"),
+        "layout": layout,
     }
     settings = {
         "velocity": in_units(velocity, "m/s", "--velocity"),
-        "pitch": in_units(pitch, "m", "--pitch"),
+        "pitch": _pitch(pitch),
         "mode": mode,
         "separation": in_units(separation, "m", "--separation"),
         "delay": in_units(delay, "s", "--delay"),
         "pulse": source or pulse,
         "gate": interval(gate, "s", "--gate"),
         "method": method,
+        "nominal": in_units(nominal, "m", "--nominal"),
+        "surface_gate": interval(surface_gate, "s", "--surface-gate"),
+        "wall_gate": interval(wall_gate, "s", "--wall-gate"),
+        "threshold": _decibels(threshold),
+        "calibrate": in_units(calibrate, "m", "--calibrate"),
     }
     targets = [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
     run(partial(_process, reading, settings), files, targets, jobs, scheduler, strict)
+
+
+def _pitch(text: str | None) -> Any:
+    steps = [in_units(step, "m", "--pitch") for step in (text.split("x") if text else [text])]
+    return steps if len(steps) > 1 else steps[0]
+
+
+def _decibels(text: str | None) -> float | None:
+    from sparsense.operators import InputError
+
+    try:
+        return None if text is None else float(text.lower().replace("\u2212", "-").removesuffix("db"))
+    except ValueError:
+        raise InputError(f"--threshold is {text!r}; pass dB of the back wall, as -30") from None
 
 
 def _process(reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, job: Job) -> Report:
@@ -101,7 +147,7 @@ def _process(reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path
 
     from .. import ndt
 
-    scan = read_scan(file, **reading)
+    scan = read_scan(file, **reading, full=True)
     pulse = read_wavelet(settings["pulse"]) if isinstance(settings["pulse"], Path) else settings["pulse"]
     result = ndt.inspect(scan, **{**settings, "pulse": pulse}, progress=job.progress)
     writers = {".csv": partial(write_table, ndt.indication_table(result))}

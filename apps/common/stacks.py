@@ -61,11 +61,14 @@ def _call(function: Callable[..., xr.Dataset], label: str, arguments: dict[str, 
         raise InputError(f"{label}: {error}") from None
 
 
-def stackable(names: Sequence[str], rank: int, *, only_lazy: bool = False) -> Callable[[F], F]:
+def stackable(
+    names: Sequence[str], rank: int, *, only_lazy: bool = False, own: Sequence[str] = ()
+) -> Callable[[F], F]:
     """Let a function's first argument be a labelled stack, which Dask works on if it holds the data.
 
     The stack runs along a dimension of one of the `names`, or else along a DataArray's first, if it
-    has more than `rank`. Other labelled arguments may have that dimension too.
+    has more than `rank`. Other labelled arguments may have that dimension too. With all the dimensions
+    `own`, as a raster has, a single input has one more than `rank`.
     """
 
     def decorate(function: F) -> F:
@@ -77,7 +80,8 @@ def stackable(names: Sequence[str], rank: int, *, only_lazy: bool = False) -> Ca
             data = args[0] if args else kwargs.get(first)
             if not isinstance(data, LABELLED) or (only_lazy and not is_lazy(data)):
                 return function(*args, **kwargs)
-            unnamed = data.dims[0] if isinstance(data, xr.DataArray) and data.ndim > rank else None
+            single = rank + bool(own and set(own) <= set(data.dims))
+            unnamed = data.dims[0] if isinstance(data, xr.DataArray) and data.ndim > single else None
             dim = next((name for name in names if name in data.dims), unnamed)
             given = dict(signature.bind(*args, **kwargs).arguments)
             if dim is None:

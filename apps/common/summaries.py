@@ -28,16 +28,20 @@ class Summary(Lines):
 
 
 def summarises(
-    variable: str, rank: int | None = None
+    variable: str, rank: int | None = None, own: tuple[str, ...] = ()
 ) -> Callable[[Callable[..., Lines]], Callable[..., Summary]]:
-    """End a function's lines with the verdict. In a stack, `variable` has over `rank` dimensions."""
+    """End a function's lines with the verdict. In a stack, `variable` has over `rank` dimensions.
+
+    If it ends in the dimensions `own`, those are one problem's.
+    """
 
     def decorate(describe: Callable[..., Lines]) -> Callable[..., Summary]:
         @wraps(describe)
         def summary(result: xr.Dataset, *args: Any, **kwargs: Any) -> Summary:
             if not isinstance(result, xr.Dataset) or variable not in result:
                 raise InputError(f"result has no variable {variable!r}; pass a result of this application")
-            stacked = () if rank is None else result[variable].dims[:-rank]
+            dims = result[variable].dims
+            stacked = () if rank is None else dims[: -len(own) if own and dims[-len(own) :] == own else -rank]
             if stacked:
                 sizes = " x ".join(f"{result.sizes[dim]} along {dim}" for dim in stacked)
                 lines = Summary(data=f"a stack of {sizes}")

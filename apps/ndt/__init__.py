@@ -1,4 +1,4 @@
-"""Ultrasonic testing: from a B-scan to indications and wall thickness."""
+"""Ultrasonic testing: from A-scans to indications and wall thickness."""
 
 from typing import TYPE_CHECKING
 
@@ -6,9 +6,10 @@ from ..common.exports import lazy_plot
 from .indications import indication_table
 from .inspection import inspect
 from .summary import summary
+from .thickness import wall_thickness
 
 if TYPE_CHECKING:
     from .picture import plot
 
 __getattr__ = lazy_plot(__name__)
-__all__ = ["indication_table", "inspect", "plot", "summary"]
+__all__ = ["indication_table", "inspect", "plot", "summary", "wall_thickness"]

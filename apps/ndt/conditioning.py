@@ -1,4 +1,4 @@
-"""From recorded A-scans to analytic signals: the band, clipping, oversampling and the ring-down."""
+"""From recorded A-scans to analytic signals: the band, clipping and oversampling."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from sparsense.operators.checks import Array
+from sparsense.recovery.runtime import thread_count
 
 # The band that is kept, in centre frequencies; it falls off smoothly to half and to 1.3 times these.
 LOW, HIGH = 0.35, 2.0
@@ -13,8 +14,6 @@ LOW, HIGH = 0.35, 2.0
 SAMPLES_PER_PERIOD = 5
 # A limit that this many samples share exactly, in at least 0.02% of all, is clipping and not chance.
 CLIPPED_SAMPLES = 6
-# The ring-down lasts until its envelope is within this factor of the quiet level.
-RINGING = 4.0
 
 
 class Conditioned(NamedTuple):
@@ -30,7 +29,7 @@ def centre_period(traces: Array) -> float:
     taper = (
         np.minimum(1, np.minimum(np.arange(size) / (0.15 * size), np.arange(size)[::-1] / (0.05 * size))) ** 2
     )
-    power = np.mean(np.abs(fft.rfft(traces[:: 1 + len(traces) // 512] * taper)) ** 2, axis=0)
+    power = np.mean(np.abs(fft.rfft(traces[:: 1 + len(traces) // 256] * taper)) ** 2, axis=0)
     power = ndimage.gaussian_filter1d(power, max(1, size / 400))
     frequency = fft.rfftfreq(size)
     # Weighting by frequency hides the slow drift of the baseline.
@@ -46,6 +45,8 @@ def centre_period(traces: Array) -> float:
 def _passband(size: int, period: float) -> Array:
     ratio = fft.rfftfreq(size) * period
     rise, fall = np.clip(2 * ratio / LOW - 1, 0, 1), np.clip((1.3 - ratio / HIGH) / 0.3, 0, 1)
+    # A band that ended abruptly at half the sampling rate would spread the ring-down over the whole record.
+    fall = np.minimum(fall, (period / 2 - ratio) / ((period / 2 - 1) / 2 + 1e-9)).clip(0, 1)
     return np.sin(np.pi / 2 * rise) ** 2 * np.sin(np.pi / 2 * fall) ** 2
 
 
@@ -54,10 +55,10 @@ def find_clipping(traces: Array) -> Array:
     clipped = np.zeros(traces.shape, bool)
     for limit in (traces.max(), traces.min()):
         at = traces == limit
-        places = len(np.unique(np.nonzero(at)[1]))  # a noise-free flat echo shares its peak, but at one time
+        places = np.count_nonzero(at.any(axis=0))  # a noise-free flat echo shares its peak, but at one time
         if (
             limit != 0
-            and at.sum() >= max(CLIPPED_SAMPLES, 2e-4 * at.size)
+            and np.count_nonzero(at) >= max(CLIPPED_SAMPLES, 2e-4 * at.size)
             and (at[:, 1:] & at[:, :-1]).any() | (places > 3)
         ):
             clipped |= at
@@ -79,36 +80,30 @@ def _declip(traces: Array, clipped: Array, period: float) -> Array:
 
 
 def to_analytic(traces: Array, period: float, step: int) -> Array:
-    """The band around `period`, as an analytic signal at every `step`-th sample."""
-    pad = min(traces.shape[-1] - 1, 8 * int(period))
-    # Continuing the ends keeps the baseline there from ringing.
-    padded = np.pad(traces, [(0, 0)] * (traces.ndim - 1) + [(pad, pad)], "edge")
-    size = fft.next_fast_len(padded.shape[-1])
-    padded = np.pad(padded, [(0, 0)] * (traces.ndim - 1) + [(0, size - padded.shape[-1])], "edge")
-    return fft.ifft(2 * fft.rfft(padded) * _passband(size, period), size)[
-        ..., pad : pad + traces.shape[-1] : step
-    ]
+    """The band around `period`, as an analytic signal at every `step`-th sample, as precise as `traces`."""
+    count, pad = traces.shape[-1], 12 * int(period)
+    size = fft.next_fast_len(-(-(count + 2 * pad) // step), real=True)
+    padded = np.zeros((*traces.shape[:-1], size * step), traces.dtype)
+    padded[..., :count] = traces
+    # Fading from the ends keeps the baseline there from ringing, and the gap keeps them from meeting.
+    fade = (np.cos(np.linspace(0, np.pi / 2, pad // 2 + 1)[1:]) ** 2).astype(traces.dtype)
+    padded[..., count : count + len(fade)] = traces[..., -1:] * fade
+    padded[..., size * step - len(fade) :] = traces[..., :1] * fade[::-1]
+    threads = thread_count() if traces.size > 1 << 18 else 1
+    spectrum = fft.rfft(padded, workers=threads)[..., :size]
+    spectrum *= (2 / step * _passband(size * step, period)[:size]).astype(traces.dtype)
+    return fft.ifft(spectrum, size, workers=threads)[..., : -(-count // step)]
 
 
-def condition(traces: Array) -> Conditioned:
+def condition(traces: Array, declip: bool = True) -> Conditioned:
     """`traces` are real, (trace, time), and scaled to about 1."""
     clipped = find_clipping(traces)
-    traces = traces - np.median(traces, axis=1, keepdims=True)
+    traces = traces - np.median(traces[:, :: 1 + traces.shape[1] // 100], axis=1, keepdims=True)
     period = centre_period(traces)
     step = max(1, int(period / SAMPLES_PER_PERIOD))
-    signal = to_analytic(_declip(traces, clipped, period) if clipped.any() else traces, period, step)
-    return Conditioned(
-        signal, ndimage.maximum_filter1d(clipped, step + 1, axis=1)[:, ::step], step, period / step
+    signal = to_analytic(
+        _declip(traces, clipped, period) if declip and clipped.any() else traces, period, step
     )
-
-
-def ring_down(signal: Array, period: float) -> int:
-    """The number of samples at the start that the transmitter's own ringing fills; 0 if there is none."""
-    level = ndimage.uniform_filter1d(np.median(np.abs(signal), axis=0), max(1, round(2 * period)))
-    quiet, early = np.median(level) + 1e-4 * level.max(), level[: round(10 * period)]
-    if early[: round(1.5 * period)].max() < max(0.3 * early.max(), 3 * RINGING * quiet):
-        return 0
-    peak = int(np.argmax(early))
-    decay = level[peak:]
-    over = (decay < RINGING * quiet) | (decay > 3 * np.minimum.accumulate(decay))  # quiet, or an echo begins
-    return peak + int(np.argmax(over)) if over.any() else 0
+    if step > 1:
+        clipped = np.logical_or.reduceat(clipped, np.arange(0, clipped.shape[1], step), axis=1)
+    return Conditioned(signal, clipped, step, period / step)

@@ -31,7 +31,7 @@ RINGING = 3.0
 STEPS_PER_PERIOD = 2.5
 
 
-def _shadows(signal: Array, clipped: Array, pulse: Array) -> tuple[Array, Array]:
+def shadows(signal: Array, clipped: Array, pulse: Array) -> tuple[Array, Array]:
     """What the stronger echoes around each sample may leave there unexplained: in all, and by their lobes."""
     size = np.pad(np.abs(pulse), len(pulse) // 6)
     after = np.arange(len(size)) > len(size) // 2
@@ -56,9 +56,9 @@ def _patches(event: Array, width: int) -> Array:
 
 
 def find_echoes(
-    ready: Conditioned, pulse: Array, dead: int, reach: int, method: str, progress: Any
+    ready: Conditioned, pulse: Array, dead: int, reach: int, line: Array, method: str, progress: Any
 ) -> tuple[Array, Array, Array]:
-    """Reflectivity, fit and events."""
+    """Reflectivity, fit and events. `line` numbers the line of each trace."""
     signal, alive = ready.signal.copy(), np.abs(ready.signal).max(axis=1) > 1e-9
     live, width = np.broadcast_to(alive[:, None], signal.shape), 2 * round(ready.period) + 1
     ringing = np.zeros(signal.shape[1])
@@ -75,7 +75,7 @@ def find_echoes(
     A = Convolution(pulse, signal.shape[1])
     levels = estimate_levels(signal * (np.arange(signal.shape[1]) >= dead), live, pulse[None])
     least = least_amplitude(A, signal, levels.clutter, ready.period)[:, 0]
-    shadow, beating = _shadows(signal, ready.clipped, pulse)
+    shadow, beating = shadows(signal, ready.clipped, pulse)
     least = np.maximum(np.maximum(least, ringing), shadow)
     least[np.abs(signal) < OWN_ENVELOPE * shadow] = (
         np.inf
@@ -84,7 +84,7 @@ def find_echoes(
     if alive.sum() < MIN_TRACES:  # no coherence to go by, but most of an A-scan is noise
         echo = np.abs(A.rmatmat(signal[alive].T)[dead:]) / np.linalg.norm(pulse)
         misfit = np.maximum(misfit, np.median(echo) / np.sqrt(np.log(2)))
-    geometry = Geometry(np.zeros(len(signal), int), reach, max(1.0, ready.period / STEPS_PER_PERIOD), RIVAL)
+    geometry = Geometry(line, reach, max(1.0, ready.period / STEPS_PER_PERIOD), RIVAL)
     x = find_spikes(A, signal, misfit, least[:, None], geometry, method, progress).x
     x = x.T
     if method == "auto":

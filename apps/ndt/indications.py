@@ -1,134 +1,236 @@
-"""What the events of a B-scan are: surface, back wall and indications, with their depths."""
+"""What each spike of a scan is, and the table of walls and indications."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import ndimage
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from sparsense.operators.checks import Array
+from sparsense.recovery.echoes.trains import SHEAR, converted_delay
 
-# A wall shows along at least this share of the scan, and its time varies by at most this share.
-COVERAGE, FLATNESS = 0.6, 0.08
-# A wall before the strongest, or under STRONG times it, strays from a line by at most BENT pulses.
-BENT, STRONG = 0.2, 0.2
-# Amplitudes beside the strongest wall's: of a surface or lateral wave, and of a back wall after it.
-FAINT_SURFACE, FAINT_WALL = 0.04, 0.1
-# A repeat comes at twice the time, less a probe delay of up to this share.
-REPEAT = 0.06
+from .flaws import Flaw
+from .imaging import Inside, surface_repeats
+from .thickness import Wall
+from .walls import is_continuous
 
-
-@dataclass(frozen=True)
-class Walls:
-    mode: str
-    surface: list[int]  # events
-    back: list[int]
-    repeats: list[int]
-    delay: float  # seconds spent in the probe, as measured from a repeat
+# A wall's repeats are named up to this one.
+REPEATS = 40
+# A spike within so many periods of a wall's belongs to that, unless it is a flaw.
+MERGED = 1.5
+Row = dict[str, Any]
 
 
-def spike_table(event: Array, reflectivity: Array, time: Array) -> pd.DataFrame:
-    trace, sample = np.nonzero(event)
-    size = np.abs(reflectivity[trace, sample]).astype(np.float64)
-    return pd.DataFrame(
-        {"event": event[trace, sample], "trace": trace, "sample": sample, "time": time[sample], "size": size}
-    )
+def wall_patches(wall: Wall) -> tuple[Array, Array]:
+    """Number the stretches of the back wall between its jumps, or -1; and say which are pits or laminations.
 
-
-def _with_its_steps(spikes: pd.DataFrame, events: pd.DataFrame, main: int, taken: set[int]) -> list[int]:
-    """`main`, and the like events that carry it on where it has a step or a gap."""
-    wall, covered = [main], set(spikes.trace[spikes.event == main])
-    level, time = events.level[main], events.time[main]
-    alike = events[(events.level > level / 4) & (abs(events.time - time) < 0.5 * time)].drop(
-        list(taken | {main}), errors="ignore"
-    )
-    for event in alike.sort_values("total", ascending=False).index[:50]:
-        traces = set(spikes.trace[spikes.event == event])
-        # An echo that ends the wall below it is a flaw. A step of the wall is flat, and as strong.
-        like = abs(events.time[event] - time) < FLATNESS * time or events.level[event] > 0.6 * level
-        if like and len(traces & covered) <= 0.2 * len(traces) and events.spread[event] < FLATNESS * time:
-            wall.append(event)
-            covered |= traces
-    return wall
-
-
-def _stray(trace: Array, time: Array) -> float:
-    """How far most of an event stays from a straight line."""
-    line = np.c_[np.ones(len(trace)), trace]
-    return float(np.quantile(np.abs(time - line @ np.linalg.lstsq(line, time)[0]), 0.8))
-
-
-def find_walls(spikes: pd.DataFrame, traces: int, mode: str, pulse_length: float) -> Walls:
-    """Tell the long, flat and strong events from the others. `mode` may be "auto"."""
-    events = spikes.groupby("event").agg(
-        level=("size", "median"), total=("size", "sum"), time=("time", "median"), count=("time", "size")
-    )
-    across, down = (
-        spikes[name] - spikes.groupby("event")[name].transform("mean") for name in ("trace", "time")
-    )
-    tilt = (across * down).groupby(spikes.event).sum() / (across**2).groupby(spikes.event).sum().clip(lower=1)
-    events["spread"] = (down - across * spikes.event.map(tilt)).abs().groupby(spikes.event).median()
-    walls: list[list[int]] = []
-    for event in events.sort_values("total", ascending=False).index[:12]:
-        taken = {e for wall in walls for e in wall}
-        apart = all(abs(events.time[event] - events.time[wall[0]]) > pulse_length for wall in walls)
-        if event not in taken and apart and events["count"][event] >= COVERAGE * traces / 3:
-            wall = _with_its_steps(spikes, events, event, taken)
-            mine = spikes[spikes.event.isin(wall)]
-            # A back wall may be corroded or stepped. Other walls must be straight, or arcs would pass.
-            first = events.loc[walls[0][0] if walls else event]
-            if events.time[event] >= first.time and events.level[event] > STRONG * first.level:
-                flat = events.spread[event] < FLATNESS * events.time[event]
-            else:
-                flat = _stray(mine.trace.to_numpy(), mine.time.to_numpy()) <= BENT * pulse_length
-            if len(mine) >= COVERAGE * traces and flat:
-                walls.append(wall)
-    time, level = ({wall[0]: events[column][wall[0]] for wall in walls} for column in ("time", "level"))
-    if not walls:
-        return Walls("contact" if mode == "auto" else mode, [], [], [], 0.0)
-    top = walls[0][0]
-    earlier = [w for w in walls if time[w[0]] < time[top] and level[w[0]] > FAINT_SURFACE * level[top]]
-    later = [w for w in walls if time[w[0]] > time[top] and level[w[0]] > FAINT_WALL * level[top]]
-    doubled = [w for w in walls if abs(time[w[0]] / time[top] - 2) < REPEAT]
-    if mode == "auto":
-        between = [w for w in later if time[w[0]] < (2 - REPEAT) * time[top]]
-        between = [w for w in between if not doubled or level[w[0]] > 0.7 * level[doubled[0][0]]]
-        mode = "immersion" if between or (not doubled and (earlier or later)) else "contact"
-    if mode == "contact":
-        surface, back = [], walls[0]
-    elif earlier:
-        surface, back = min(earlier, key=lambda w: time[w[0]]), walls[0]
-    else:
-        surface, back = (
-            (walls[0], later[0]) if later else ([], walls[0]) if mode == "tofd" else (walls[0], [])
-        )
-    origin = time[surface[0]] if surface else 0.0
-    trips = (
-        {w[0]: (time[w[0]] - origin) / (time[back[0]] - origin) for w in walls}
-        if back and mode != "tofd"
-        else {}
-    )
-    repeats = [
-        e
-        for w in walls
-        if (n := trips.get(w[0], 0)) > 1.5 and abs(n - round(n)) < REPEAT * (round(n) - 1)
-        for e in w
+    Those are thinner than the wall on both sides, along some axis of the scan.
+    """
+    trip = wall.part.trip
+    index = np.arange(len(trip)).reshape(wall.scan.shape)
+    sides = [
+        (np.delete(index, -1, axis).ravel(), np.delete(index, 0, axis).ravel()) for axis in range(index.ndim)
     ]
-    delay = 2 * time[top] - time[doubled[0][0]] if mode == "contact" and doubled else 0.0
-    return Walls(mode, surface, back, repeats, float(delay))
+    one, other = map(np.concatenate, zip(*sides, strict=True))
+    joined = is_continuous(trip[one], trip[other])
+    graph = coo_array((np.ones(joined.sum()), (one[joined], other[joined])), shape=(len(trip),) * 2)
+    count, patch = connected_components(graph, directed=False)
+    sunken = np.zeros(count, bool)
+    for before, after in sides:
+        jumps = patch[before] != patch[after]
+        down, up = (
+            np.bincount(patch[a], jumps & (trip[a] < trip[b]), count) > 0
+            for a, b in ((after, before), (before, after))
+        )
+        sunken |= down & up
+    return np.where(np.isnan(trip), -1, patch), sunken
 
 
-def along_scan(spikes: pd.DataFrame, events: list[int], traces: int) -> Array:
-    """The time of a wall at each trace; NaN where it is not seen."""
-    strongest = spikes[spikes.event.isin(events)].sort_values("size").groupby("trace").time.last()
-    return strongest.reindex(range(traces)).to_numpy(float)
+def _extent(wall: Wall, traces: Array, centre: Array | None = None) -> Row:
+    """The position and the size of what covers `traces`, along each axis."""
+    row = {}
+    places = zip(
+        wall.scan.axes.values(), np.unravel_index(traces, wall.scan.shape), wall.scan.pitches, strict=True
+    )
+    for axis, (names, (x, at, pitch)) in enumerate(
+        zip((("position", "length"), ("y", "width")), places, strict=False)
+    ):
+        row[names[0]] = float(np.median(x[at])) if centre is None else float(x[centre[axis]])
+        row[names[1]] = float(np.ptp(x[at])) + pitch
+    return row
 
 
-def to_depth(time: Array, velocity: float, separation: float | None) -> Array:
-    """Depth from the time in the part: straight down, or midway between TOFD probes `separation` apart."""
-    if separation is None:
-        return velocity * time / 2
-    return np.sqrt(np.maximum((velocity * time) ** 2 - separation**2, 0)) / 2
+def _predicted(wall: Wall) -> Iterator[tuple[str, Array, float]]:
+    """The kind, the time after the surface in each trace, and the tolerance of each echo of the walls."""
+    part, near = wall.part, max(0.8, 1.5 * wall.part.width)
+    if np.isfinite(part.surface).any():
+        yield "surface", np.zeros(len(part.trip)), near
+    patch, sunken = wall_patches(wall)
+    for number in np.unique(patch[patch >= 0]):
+        yield (
+            "indication" if sunken[number] else "back wall",
+            np.where(patch == number, part.trip, np.nan),
+            near,
+        )
+    for repeat in (paths := surface_repeats(wall)):
+        yield "surface repeat", repeat, 2 * near
+    if wall.scan.separation and np.isfinite(part.trip).any():
+        crossing = wall.scan.separation / (wall.velocity or np.nan) / wall.period
+        late, early = (
+            np.array([converted_delay(trip, crossing, shear) for trip in part.trip]) for shear in SHEAR
+        )
+        yield "mode-converted", (early + late) / 2, near + np.nanmax(late - early)
+    elif np.isfinite(part.trip).any():
+        end = part.picks.start + len(part.picks.floor) / part.picks.rate - part.origin.min()
+        for again, path in enumerate([np.zeros(1), *paths]):
+            for k in range(
+                1 if again else 2, min(REPEATS, int((end - np.min(path)) / np.nanmin(part.trip))) + 1
+            ):
+                yield "back-wall repeat", path + k * part.trip, near
+
+
+def _name_walls(wall: Wall, spikes: pd.DataFrame, rows: list[Row]) -> Array:
+    """Add a row for each of the walls' echoes. Returns the row of each spike, or -1."""
+    part, row = wall.part, np.full(len(spikes), -1)
+    trace, after, size = (spikes[name].to_numpy() for name in ("trace", "after", "size"))
+    for kind, time, tolerance in _predicted(wall):
+        near = np.flatnonzero((np.abs(after - time[trace]) < tolerance) & (row < 0))
+        near = near[np.argsort(-size[near], kind="stable")]
+        near = near[np.unique(trace[near], return_index=True)[1]]
+        essential = kind in ("surface", "back wall", "indication")
+        if len(near) or essential:
+            traces = np.flatnonzero(np.isfinite(time)) if essential else trace[near]
+            heights = (
+                (part.surface if kind == "surface" else part.height)[traces] if essential else size[near]
+            )
+            delay = time[traces] if essential else after[near]
+            row[near] = len(rows)
+            rows.append(
+                {
+                    "kind": kind,
+                    "time": np.median(part.origin[traces] + delay),
+                    "after": np.min(delay) if kind == "indication" else np.median(delay),
+                    "height": np.nanmax(heights),
+                    **_extent(wall, traces),
+                }
+            )
+    return row
+
+
+def _name_flaws(
+    wall: Wall, inside: Inside, flaws: list[Flaw], spikes: pd.DataFrame, row: Array, rows: list[Row]
+) -> None:
+    """Add a row for each flaw, and give it the events that pass through its peak."""
+    shape, period = wall.scan.shape, wall.ready.period
+    owner = np.full((*shape, inside.raw.shape[1]), -1, np.int32)
+    for number, flaw in reversed(list(enumerate(flaws))):
+        owner[flaw.box][flaw.region] = number
+    trace, event = spikes.trace.to_numpy(), spikes.event.to_numpy()
+    sample = np.rint(spikes["sample"].to_numpy() - inside.origin[trace]).astype(int)
+    within = (row < 0) & (sample >= 0) & (sample < owner.shape[-1])
+    hit = np.where(within, owner.reshape(len(inside.raw), -1)[trace, sample * within], -1)
+    strongest = np.full(event.max(initial=0) + 1, len(flaws))
+    np.minimum.at(strongest, event[hit >= 0], hit[hit >= 0])
+    for number, flaw in enumerate(flaws):
+        events = event[hit == number]
+        # Without a focus, an arc has peaks of its own, and only its event shows that they are one flaw.
+        if inside.moveout is None and len(events) and (strongest[events] < number).all():
+            continue
+        row[(hit == number) | ((strongest[event] == number) & (row < 0) & (hit < 0))] = len(rows)
+        corner = [part.start for part in flaw.box[:-1]]
+        places = np.argwhere(flaw.region.any(axis=-1)) + corner
+        traces = np.ravel_multi_index(tuple(places.T), shape)
+        rows.append(
+            {
+                "kind": "indication",
+                "time": wall.part.picks.start + (inside.origin[flaw.trace] + flaw.time) / period,
+                "after": flaw.time / period,
+                "height": flaw.height,
+                **_extent(wall, traces, _centre(wall, inside, flaw, places)),
+                **dict(zip(("length", "width"), _drops(wall, inside, flaw), strict=False)),
+            }
+        )
+
+
+def _drops(wall: Wall, inside: Inside, flaw: Flaw) -> Iterator[float]:
+    """Along each axis of the scan, the distance between a flaw's 6 dB drops, read between the traces."""
+    image = inside.image.reshape(*wall.scan.shape, -1)
+    for axis, (x, pitch) in enumerate(zip(wall.scan.axes.values(), wall.scan.pitches, strict=True)):
+        span, size = flaw.box[axis], float(np.ptp(x[flaw.box[axis]]))
+        for last, beyond in ((span.start, span.start - 1), (span.stop - 1, span.stop)):
+            if not 0 <= beyond < len(x):
+                size += pitch / 2
+                continue
+            high, low = (image[(*flaw.box[:axis], at, *flaw.box[axis + 1 :])].max() for at in (last, beyond))
+            share = (high - flaw.peak / 2) / (high - low) if low < flaw.peak / 2 <= high else 0.5
+            size += share * abs(x[beyond] - x[last])
+        yield size
+
+
+def _centre(wall: Wall, inside: Inside, flaw: Flaw, places: Array) -> Array:
+    """The middle of a flaw, or without a focus the apex of its arc."""
+    if inside.method == "none":
+        earliest = np.argmax(flaw.region, axis=-1)[flaw.region.any(axis=-1)]
+        places = places[
+            earliest <= earliest.min() + (np.ptp(earliest) < wall.ready.period) * wall.ready.period
+        ]
+    return np.rint(np.median(places, axis=0)).astype(int)
+
+
+def _name_the_rest(wall: Wall, spikes: pd.DataFrame, row: Array, rows: list[Row]) -> None:
+    """What is left of an event goes with most of it, or else gets a row by where it lies."""
+    votes = spikes.assign(row=row).value_counts(["event", "row"]).reset_index()
+    row[row < 0] = spikes.event[row < 0].map(votes.groupby("event").row.first())
+    rest = spikes[row < 0]
+    of_walls = np.isin(row, [at for at, one in enumerate(rows) if one["kind"] in ("surface", "back wall")])
+    trip = pd.Series(wall.part.trip).ffill().bfill().to_numpy()
+    for _, own in rest.groupby("event"):
+        top = own.loc[own["size"].idxmax()]
+        beside = (spikes.trace == top.trace) & ((spikes.after - top.after).abs() < MERGED) & of_walls
+        if beside.any():  # it mends the shape of a wall's echo
+            row[own.index] = row[beside][0]
+            continue
+        kind = "beyond back wall" if top.after > trip[int(top.trace)] else "below threshold"
+        row[own.index] = len(rows)
+        rows.append(
+            {
+                "kind": "before surface" if top.after < 0 else kind,
+                "time": wall.part.origin[int(top.trace)] + top.after,
+                "after": top.after if top.after >= 0 else np.nan,
+                "height": top["size"],
+                **_extent(wall, own.trace[own["size"] >= top["size"] / 2].to_numpy()),
+            }
+        )
+
+
+def name_echoes(
+    wall: Wall, inside: Inside, flaws: list[Flaw], x: Array, event: Array
+) -> tuple[Array, pd.DataFrame]:
+    """Renumber the `event` of each spike of `x` by what it is, from 1 in order of time, and describe those.
+
+    In the table, `time` and `after` (the surface) are in periods.
+    """
+    part, period = wall.part, wall.ready.period
+    trace, sample = np.nonzero(event)
+    after = part.picks.start + sample / period - part.origin[trace]
+    columns = {"event": event[trace, sample], "trace": trace, "sample": sample, "after": after}
+    spikes, rows = pd.DataFrame(columns).assign(size=np.abs(x[trace, sample])), list[Row]()
+    row = _name_walls(wall, spikes, rows)
+    _name_flaws(wall, inside, flaws, spikes, row, rows)
+    _name_the_rest(wall, spikes, row, rows)
+    table = pd.DataFrame(
+        rows, columns=["kind", "time", "after", "height", "position", "length", "y", "width"]
+    )
+    clipped = ndimage.maximum_filter1d(wall.ready.clipped, 2 * round(period) + 1, axis=1)[trace, sample]
+    table["clipped"] = np.bincount(row, clipped, len(table)) > 0
+    order = np.argsort(table.time.to_numpy(), kind="stable")
+    named = np.zeros_like(event)
+    named[trace, sample] = np.argsort(order)[row] + 1
+    return named, table.iloc[order].set_axis(np.arange(len(table)) + 1)
 
 
 def indication_table(result: xr.Dataset) -> pd.DataFrame:
@@ -138,7 +240,8 @@ def indication_table(result: xr.Dataset) -> pd.DataFrame:
     -------
     pandas.DataFrame
         `event`, `kind`, `position_mm` (or `position_trace`), `time_of_flight_us`, `depth_mm`,
-        `length_mm` (or `length_traces`), `amplitude_db` and `clipped`.
+        `length_mm` (or `length_traces`), `amplitude_db` and `clipped`. In a raster, position and length are
+        along x, and `y_mm` and `width_mm` follow.
 
     Examples
     --------
@@ -148,6 +251,9 @@ def indication_table(result: xr.Dataset) -> pd.DataFrame:
     ['surface', 'back wall']
     """
     metric = result.indication_position.attrs["units"] == "m"
+    names = ("y_mm", "width_mm") if metric else ("y_trace", "width_traces")
+    pairs = zip(names, ("indication_y", "width"), strict=True)
+    across = {name: result[key].values * (1e3 if metric else 1) for name, key in pairs if key in result}
     return pd.DataFrame(
         {
             "event": result.indication.values,
@@ -159,5 +265,6 @@ def indication_table(result: xr.Dataset) -> pd.DataFrame:
             "length_mm" if metric else "length_traces": result.length.values * (1e3 if metric else 1),
             "amplitude_db": result.amplitude.values,
             "clipped": result.clipped.values,
+            **across,
         }
     )

@@ -1,4 +1,4 @@
-"""`inspect`: deconvolve a B-scan, and describe what it shows."""
+"""`inspect`: from a scan to its wall, its echoes and its indications."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,24 +6,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import ndimage
 
 from sparsense.datasets.results import stamp
-from sparsense.datasets.scans import implausible_times
-from sparsense.datasets.sections import as_section, centred_wavelet
+from sparsense.datasets.sections import centred_wavelet
 from sparsense.operators.base import energy
-from sparsense.operators.checks import Array, InputError, as_choice, as_finite, as_positive
-from sparsense.operators.notices import concern
+from sparsense.operators.checks import Array, as_choice, as_finite
+from sparsense.operators.notices import held
+from sparsense.recovery.runtime import spans
 
 from ..common.stacks import stackable
 from ..common.verdicts import judged
-from .conditioning import Conditioned, condition, ring_down, to_analytic
+from .check import coverage
+from .conditioning import Conditioned, to_analytic
 from .echoes import find_echoes
-from .indications import Walls, along_scan, find_walls, spike_table, to_depth
-from .pulse import gaussian_like, reference_pulse, trimmed
+from .flaws import find_flaws, grain_threshold
+from .imaging import Inside, look_inside
+from .indications import name_echoes
+from .pulse import gaussian_like, has_echo, reference_pulse, trimmed
+from .scan import as_gate, as_scan
+from .thickness import Controls, Wall, measure_wall
 
-MODES = ("auto", "contact", "immersion", "tofd")
-MIN_SAMPLES = 32
+# Samples of a raster that are deconvolved at a time.
+PIECE_SAMPLES = 1 << 19
 
 
 def _choose_pulse(
@@ -35,72 +39,118 @@ def _choose_pulse(
     name = as_choice(pulse or "echo", "pulse", ("echo", "gaussian"))
     window = np.arange(len(time)) >= dead
     if gate is not None:
-        if len(gate) != 2:
-            raise InputError(f"gate is {gate!r}; pass (start, end) in seconds")
-        window = (time >= as_finite(gate[0], "gate")) & (time <= as_finite(gate[1], "gate"))
+        start, end = as_gate(gate, "gate")
+        window = (time >= start) & (time <= end)
+    elif not has_echo(ready.signal, window, ready.period):  # all of the wall lies within the ring-down
+        window = np.ones(len(time), bool)
     echo = reference_pulse(ready.signal, window, ready.clipped, ready.period)
     return (echo, "reference echo") if name == "echo" else (gaussian_like(echo, ready.period), "Gaussian fit")
 
 
-def _describe(spikes: pd.DataFrame, walls: Walls, position: Array, reference: float) -> pd.DataFrame:
-    """Each event at its apex or peak, with its length between the 6 dB drops."""
-    spikes = spikes.assign(position=position[spikes.trace])
-    peak = spikes.groupby("event")["size"].transform("max")
-    core = spikes[spikes["size"] >= peak / 2]
-    by_event = core.groupby("event")
-    # A diffraction arc lies deeper than its source everywhere but at the apex.
-    apex = core[core.time <= by_event.time.transform("min")].groupby("event")
-    table = apex[["position", "time", "depth"]].median()
-    pitch = float(np.median(np.abs(np.diff(position)))) if len(position) > 1 else 1.0
-    table["length"] = by_event.position.max() - by_event.position.min() + pitch
-    table["amplitude"], table["clipped"] = (
-        20 * np.log10(by_event["size"].max() / reference),
-        by_event.clipped.any(),
-    )
-    table["kind"] = "indication"
-    for kind, events in (
-        ("surface", walls.surface),
-        ("back wall", walls.back),
-        ("back-wall repeat", walls.repeats),
-    ):
-        table.loc[events, ["position", "time", "depth"]] = (
-            by_event[["position", "time", "depth"]].median().loc[events]
-        )
-        table.loc[events, "kind"] = kind
-    if walls.back:
-        beyond = table.time > table.time[walls.back].max()
-        table.loc[beyond & (table.kind == "indication"), "kind"] = "beyond back wall"
-    return table
+def _deconvolve(wall: Wall, taps: Array, dead: int, method: str, progress: Any) -> tuple[Array, Array, Array]:
+    """Reflectivity, fit and events; of a raster, a few lines at a time."""
+    scan, ready = wall.scan, wall.ready
+    steepest = ready.period
+    if scan.metric and wall.velocity:  # an echo's time changes by at most twice the pitch over the velocity
+        steepest = 2 * scan.pitches[-1] / wall.velocity / (ready.step * scan.dt)
+    reach, length = int(np.ceil(np.clip(steepest, ready.period / 2, 2 * ready.period))), scan.shape[-1]
+    x, fit = np.zeros((2, *ready.signal.shape), np.complex64)
+    event = np.zeros(x.shape, np.int32)
+    pieces = spans(len(x) // length, max(1, PIECE_SAMPLES // (length * ready.signal.shape[-1])))
+    for done, lines in enumerate(pieces):
+        rows = slice(lines.start * length, lines.stop * length)
+        if not ready.signal[rows].any():
+            continue
+        piece = ready._replace(signal=ready.signal[rows], clipped=ready.clipped[rows])
+        report = progress and (lambda share, done=done: progress((done + share) / len(pieces)))
+        line = np.arange(rows.stop - rows.start) // length
+        with held():  # neither the wall nor the indications rest on these spikes
+            x[rows], fit[rows], own = find_echoes(piece, taps, dead, reach, line, method, report)
+        event[rows] = np.where(own > 0, own + event.max(), 0)
+    return x, fit, event
 
 
-@stackable(("scan",), 2)
+def _decibels(height: Any, reference: float) -> Any:
+    return 20 * np.log10(np.maximum(height, 1e-10) / reference)
+
+
+def _indications(wall: Wall, table: pd.DataFrame, reference: float) -> dict[str, Any]:
+    length = "m" if wall.scan.metric else "1"
+    columns = {
+        "indication_position": (table.position, length),
+        "time_of_flight": (table.time * wall.period, "s"),
+        "depth": (wall.scan.depth(table.after.to_numpy(float) * wall.period, wall.velocity), "m"),
+        "length": (table.length, length),
+        "amplitude": (_decibels(table.height.to_numpy(float), reference), "dB"),
+    }
+    if len(wall.scan.shape) == 2:
+        columns |= {"indication_y": (table.y, length), "width": (table.width, length)}
+    return {
+        "kind": ("indication", table.kind.to_numpy(str)),
+        **{
+            name: ("indication", np.asarray(v, float), {"units": unit}) for name, (v, unit) in columns.items()
+        },
+        "clipped": ("indication", table.clipped.to_numpy(bool)),
+    }
+
+
+def _maps(wall: Wall, inside: Inside, reference: float, least: Array) -> dict[str, Any]:
+    """The image, and for each trace the wall and the strongest echo within it. `least` is its threshold."""
+    scan, step = wall.scan, wall.ready.step * wall.scan.dt
+    dims, image = tuple(scan.axes), np.where(inside.within & (inside.raw > inside.least), inside.image, 0)
+    at = image.argmax(axis=1)
+    top = image[np.arange(len(at)), at]
+    depth = np.where(top > least[at], scan.depth(at * step, wall.velocity), np.nan)
+    maps = {
+        "thickness": (wall.thickness, "m"),
+        "wall_amplitude": (_decibels(wall.part.height, reference), "dB"),
+        "amplitude_map": (np.where(top > 0, _decibels(top, reference), np.nan), "dB"),
+        "depth_map": (depth, "m"),
+        "surface_time": (wall.part.origin * wall.period, "s"),
+    }
+    shown = np.where(inside.within, inside.image / np.float32(reference), np.nan).reshape(*scan.shape, -1)
+    return {
+        **{
+            name: (dims, values.reshape(scan.shape), {"units": unit}) for name, (values, unit) in maps.items()
+        },
+        "image": ((*dims, "image_time"), shown, {"units": "1"}),
+    }
+
+
+@stackable(("scan",), 2, own=("x", "y"))
 @judged
 def inspect(
     data: Any,
     dt: float | None = None,
     *,
     velocity: float | None = None,
-    pitch: float | None = None,
+    pitch: float | Sequence[float] | None = None,
     mode: str = "auto",
     separation: float | None = None,
     delay: float | None = None,
     pulse: Any = None,
     gate: Sequence[float] | None = None,
     method: str = "auto",
+    nominal: float | None = None,
+    surface_gate: Sequence[float] | None = None,
+    wall_gate: Sequence[float] | None = None,
+    threshold: float | None = None,
+    calibrate: float | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> xr.Dataset:
-    """Find the echoes in a B-scan, one spike each, and report them as indications.
+    """Find the wall and the indications in an A-scan, a B-scan, a raster or a matrix capture.
 
     Parameters
     ----------
-    data : array or DataArray of shape (trace, time)
-        Unrectified A-scans. Attributes of a DataArray stand in for the arguments of their name.
+    data : array or DataArray of shape (time,), (trace, time) or (x, y, time)
+        Unrectified A-scans. Attributes of a DataArray stand in for the arguments of their name. With the
+        coordinates `tx` and `rx`, as from ``read_scan(path, full=True)``, it is a matrix capture.
     dt : float, optional
         Sample interval in seconds. Not needed where `data` has a time coordinate.
     velocity : float, optional
         In m/s. Without it there are no depths.
-    pitch : float, optional
-        Metres from trace to trace, unless `data` has a coordinate `position`.
+    pitch : float or (float, float), optional
+        Metres from trace to trace, unless `data` has a coordinate `position`, or `x` and `y`.
     mode : {"auto", "contact", "immersion", "tofd"}
         Depth counts from time zero in contact, and otherwise from the surface echo or lateral wave.
     separation : float, optional
@@ -113,6 +163,14 @@ def inspect(
         Where the reference echo peaks, in seconds.
     method : {"auto", "lasso"}
         See `sparsense.recovery.ssr`.
+    nominal : float, optional
+        The thickness by the drawing, in metres. It favours a wall of that thickness or less.
+    surface_gate, wall_gate : (start, end), optional
+        When the surface echo, and the first back-wall echo, come; in seconds.
+    threshold : float, optional
+        Report indications from so many dB of the back wall. By default, what the grain hardly gives.
+    calibrate : float, optional
+        The known median thickness, in metres, from which the velocity is then found.
     progress : callable, optional
         Called with the share of the work that is done.
 
@@ -120,8 +178,10 @@ def inspect(
     -------
     xarray.Dataset
         `reflectivity` (the echo's peak height, signed by its `phase`), `fit`, `residual` and
-        `event` (trace, time); `wavelet`; `thickness` (trace); and along `indication`: `kind`,
-        `indication_position`, `time_of_flight`, `depth`, `length`, `amplitude` (dB) and `clipped`.
+        `event` (trace, time); `wavelet`; the focused `image`; for each trace `thickness`, `wall_amplitude`,
+        `surface_time`, `amplitude_map` and `depth_map`; and along `indication`: `kind`,
+        `indication_position`, `time_of_flight`, `depth`, `length`, `amplitude` (dB) and `clipped`. A raster
+        has `x` and `y` in place of `trace`, and adds `indication_y` and `width`.
 
     Examples
     --------
@@ -129,110 +189,70 @@ def inspect(
     >>> round(float(inspect(simulate_weld(40, rng=0).data).thickness.median()), 3)
     0.025
     """
-    method, mode = as_choice(method, "method", ("auto", "lasso")), as_choice(mode, "mode", MODES)
-    scan = as_section(data, dt)
-    scan = scan.expand_dims("trace") if scan.ndim == 1 else scan
-    if scan.ndim != 2 or scan.shape[1] < MIN_SAMPLES or np.iscomplexobj(scan):
-        raise InputError(
-            f"data is {scan.dtype} of shape {scan.shape}; pass real A-scans (trace, time) of at least "
-            f"{MIN_SAMPLES} samples"
-        )
-    velocity, pitch, separation = (
-        None
-        if (value := scan.attrs.get(name) if given is None else given) is None
-        else as_positive(value, name)
-        for name, given in (("velocity", velocity), ("pitch", pitch), ("separation", separation))
+    method = as_choice(method, "method", ("auto", "lasso"))
+    scan = as_scan(data, dt, velocity, pitch, mode, separation)
+    wall = measure_wall(
+        scan, Controls(delay, nominal, surface_gate, wall_gate, calibrate), len(scan.shape) == 1
     )
-    mode = "tofd" if mode == "auto" and separation else mode
-    if mode == "tofd" and not (separation and velocity):
-        raise InputError("TOFD depths need the probes' separation and the velocity; pass both")
-    if velocity is not None and velocity < 100:
-        raise InputError(f"velocity is {velocity:g} m/s; pass it in m/s, such as 5900 for steel")
-    if not np.ptp(scan.values, axis=1).any():
-        raise InputError("data is constant in every trace; pass A-scans with echoes")
-    if fault := implausible_times(scan):
-        concern(fault)
-    metric = pitch is not None or "position" in scan.coords
-    position = (
-        scan.position.values.astype(float)
-        if metric and pitch is None
-        else np.arange(len(scan)) * (pitch or 1.0)
+    ready, part, step = wall.ready, wall.part, wall.ready.step * scan.dt
+    time, dead = (
+        scan.start + step * np.arange(ready.signal.shape[1]),
+        wall.transmit.end if wall.transmit else 0,
     )
-    scale = float(np.abs(scan).max())
-    ready = condition(scan.values.astype(np.float64) / scale)
-    time, step = scan.time.values[:: ready.step], scan.attrs["dt"] * ready.step
-    dead = ring_down(ready.signal, ready.period) if time[0] < 10 * ready.period * step else 0
-    taps, source = _choose_pulse(pulse, gate, ready, time, dead, scan.attrs["dt"])
-    # A pulse-echo time changes by at most twice the pitch over the velocity.
-    steepest = (
-        2 * np.abs(np.diff(position)).max(initial=0) / velocity / step
-        if metric and velocity
-        else ready.period
+    taps, source = _choose_pulse(pulse, gate, ready, time, dead, scan.dt)
+    x, fit, event = _deconvolve(wall, taps, dead, method, progress)
+
+    walled = np.isfinite(part.height).any()
+    reference = float(np.nanmedian(part.height) if walled else np.abs(ready.signal[:, dead:]).max())
+    least = None if threshold is None else reference * 10 ** (as_finite(threshold, "threshold") / 20)
+    inside = look_inside(wall)
+    event, table = name_echoes(wall, inside, find_flaws(wall, inside, taps, least), x, event)
+    levels = (
+        grain_threshold(inside, ready.period) * inside.grain
+        if least is None
+        else np.full(len(inside.grain), least)
     )
-    reach = int(np.ceil(np.clip(steepest, ready.period / 2, 2 * ready.period)))
-    x, fit, event = find_echoes(ready, taps, dead, reach, method, progress)
 
-    spikes = spike_table(event, x, time)
-    spikes["clipped"] = ndimage.maximum_filter1d(ready.clipped, 2 * round(ready.period) + 1, axis=1)[
-        spikes.trace, spikes["sample"]
-    ]
-    walls = find_walls(spikes, len(scan), mode, len(taps) / 2 * step)
-    surface, back = (along_scan(spikes, events, len(scan)) for events in (walls.surface, walls.back))
-    speed, apart = velocity or np.nan, separation if walls.mode == "tofd" else None
-    zero = np.full(len(scan), walls.delay if delay is None else as_finite(delay, "delay"))
-    if walls.surface and delay is None:
-        seen = np.flatnonzero(np.isfinite(surface))
-        zero = ndimage.median_filter(np.interp(range(len(scan)), seen, surface[seen]), 9, mode="nearest")
-        zero -= apart / speed if apart else 0  # the lateral wave has already crossed from probe to probe
-    spikes["depth"] = to_depth(spikes.time.to_numpy() - zero[spikes.trace], speed, apart)
-    reference = spikes["size"][spikes.event.isin(walls.back)].median() if walls.back else spikes["size"].max()
-    table = _describe(spikes, walls, position, reference)
-
-    def real(values: Array) -> Array:
-        return (values * scale).astype(scan.dtype)
-
-    grid, length, one = ("trace", "time"), {"units": "m" if metric else "1"}, {"units": "1"}
+    dtype, fitted = scan.values.dtype, fit.real * np.float64(wall.scale)
+    images = {
+        "reflectivity": ((np.copysign(np.abs(x), x.real) * np.float64(wall.scale)).astype(dtype), "1"),
+        "phase": (np.angle(x, deg=True), "degree"),
+        "fit": (fitted.astype(dtype), "1"),
+        "residual": ((scan.values[:, :: ready.step] - fitted).astype(dtype), "1"),
+        "event": (event, "1"),
+    }
+    grid, below = (*scan.axes, "time"), step * np.arange(inside.image.shape[1])
     result = xr.Dataset(
         {
-            "reflectivity": (grid, real(np.copysign(np.abs(x), x.real)), one),
-            "phase": (grid, np.angle(x, deg=True).astype(np.float32), {"units": "degree"}),
-            "fit": (grid, real(fit.real), one),
-            "residual": (grid, scan.values[:, :: ready.step] - real(fit.real), one),
-            "event": (grid, event, one),
-            "wavelet": ("lag", taps.real.astype(scan.dtype), one),
-            "thickness": ("trace", to_depth(back - zero, speed, apart), {"units": "m"}),
-            "kind": ("indication", table.kind.to_numpy(str)),
-            "indication_position": ("indication", table.position.to_numpy(), length),
-            "time_of_flight": ("indication", table.time.to_numpy(), {"units": "s"}),
-            "depth": ("indication", table.depth.to_numpy(), {"units": "m"}),
-            "length": ("indication", table.length.to_numpy(), length),
-            "amplitude": ("indication", table.amplitude.to_numpy(), {"units": "dB"}),
-            "clipped": ("indication", table.clipped.to_numpy(bool)),
+            **{
+                name: (grid, a.reshape(*scan.shape, -1), {"units": unit})
+                for name, (a, unit) in images.items()
+            },
+            "wavelet": ("lag", taps.real.astype(dtype), {"units": "1"}),
+            **_maps(wall, inside, reference, levels),
+            **_indications(wall, table, reference),
         },
         {
-            "position": ("trace", position, length),
+            **wall.coords(),
             "time": ("time", time, {"units": "s"}),
+            "image_time": ("image_time", below, {"units": "s"}),
+            "image_depth": ("image_time", scan.depth(below, wall.velocity), {"units": "m"}),
             "lag": ("lag", (np.arange(len(taps)) - len(taps) // 2) * step, {"units": "s"}),
             "indication": table.index.to_numpy(),
         },
     )
+    misfit = energy((ready.signal - fit)[:, dead:]) / (energy(ready.signal[:, dead:]) or 1)
     return stamp(
         result,
         "ndt",
         method=method,
-        mode=walls.mode,
         dt=step,
-        samples=scan.shape[1],
-        sample_rate=1 / scan.attrs["dt"],
-        velocity=velocity,
-        separation=apart,
-        delay=float(np.median(zero)),
+        **wall.about,
         wavelet_source=source,
-        centre_frequency=1 / (ready.period * step),
-        ring_down=dead * step,
-        clipped_share=float(ready.clipped.mean()),
-        amplitude_reference="back wall" if walls.back else "strongest echo",
-        relative_residual=float(
-            np.sqrt(energy((ready.signal - fit)[:, dead:]) / (energy(ready.signal[:, dead:]) or 1))
-        ),
+        focusing=inside.method,
+        grain=float(_decibels(np.median(inside.grain), reference)),
+        threshold=float(_decibels(np.median(levels), reference)),
+        coverage=coverage(inside.within, np.maximum(inside.least, levels), reference * walled, part),
+        amplitude_reference="back wall" if walled else "strongest echo",
+        relative_residual=float(np.sqrt(misfit)),
     )

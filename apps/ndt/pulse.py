@@ -23,6 +23,10 @@ def _strongest_echoes(signal: Array, usable: Array, period: float) -> tuple[Arra
     return rows, time[rows]
 
 
+def has_echo(signal: Array, window: Array, period: float) -> bool:
+    return len(_strongest_echoes(signal[:: 1 + len(signal) // REFERENCE_TRACES], window, period)[0]) > 0
+
+
 def reference_pulse(signal: Array, window: Array, clipped: Array, period: float) -> Array:
     """The stack of the strongest echoes that peak within `window` (time), unclipped ones if possible."""
     clean = window & ~ndimage.maximum_filter1d(clipped, 2 * round(3 * period) + 1, axis=1)

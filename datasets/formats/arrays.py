@@ -146,16 +146,27 @@ def _npy_entry(opener: Callable[[], IO[bytes]], size: int, name: str) -> Entry:
     return Entry(shape, dtype, load)
 
 
-def _matlab_entries(name: str, value: Any) -> Iterator[tuple[str, Entry]]:
+def _stacked(cells: Sequence[Any], load: Callable[[Any], Array], step: int = 1) -> Entry | None:
+    """A cell array of numeric arrays of one shape, as one. `step` is -1 where their axes are reversed."""
+    if len({getattr(cell, "shape", None) for cell in cells}) != 1 or not all(
+        hasattr(cell, "dtype") and cell.dtype.kind in "iuf" and cell.size > 3 for cell in cells
+    ):
+        return None
+    return Entry((len(cells), *cells[0].shape[::step]), cells[0].dtype, lambda: np.stack([*map(load, cells)]))
+
+
+def _matlab_entries(name: str, value: Any, cells: bool) -> Iterator[tuple[str, Entry]]:
     if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):  # only MATLAB can read these
         return
     if hasattr(value, "tocsc"):
         yield name, Entry(value.shape, value.dtype, lambda: value, loaded=True)
     elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
-            yield from _matlab_entries(f"{name}.{field}", value[field].item())
+            yield from _matlab_entries(f"{name}.{field}", value[field].item(), cells)
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
         yield name, _held(value)
+    elif cells and isinstance(value, np.ndarray) and (entry := _stacked(list(value.flat), np.asarray)):
+        yield name, entry
 
 
 def _matlab_bytes(file: Path) -> int:
@@ -175,16 +186,18 @@ def _matlab_bytes(file: Path) -> int:
     return total
 
 
-def _matlab(file: Path) -> Variables:
+def _matlab(file: Path, cells: bool) -> Variables:
     from scipy.io import loadmat
 
     check_size("its variables", size := _matlab_bytes(file), 2 * size)
     with warnings.catch_warnings(action="ignore"):  # all objects have one name
         content = loadmat(file, appendmat=False)
-    return Variables(pair for k, v in content.items() if k[:2] != "__" for pair in _matlab_entries(k, v))
+    return Variables(
+        pair for k, v in content.items() if k[:2] != "__" for pair in _matlab_entries(k, v, cells)
+    )
 
 
-def _hdf5(root: Any, matlab: bool) -> Variables:
+def _hdf5(root: Any, matlab: bool, cells: bool) -> Variables:
     import h5py
 
     from .hdf5 import check_readable, nodes, units_of
@@ -210,6 +223,9 @@ def _hdf5(root: Any, matlab: bool) -> Variables:
             found[name.replace("/", ".")] = Entry(
                 shape, np.dtype(float), partial(sparse, node, shape), loaded=True
             )
+        elif cells and node.attrs.get("MATLAB_class") == b"cell" and h5py.check_ref_dtype(node.dtype):
+            if not name.startswith("#") and (entry := _stacked([root[r] for r in node[()].T.flat], load, -1)):
+                found[name.replace("/", ".")] = entry
         elif (
             isinstance(node, h5py.Dataset)
             and "MATLAB_sparse" not in node.parent.attrs
@@ -304,8 +320,11 @@ def is_array_file(path: PathLike) -> bool:
 
 
 @contextmanager
-def open_arrays(path: PathLike) -> Iterator[Variables]:
-    """Yield the variables of an array file. Errors raised in the block name the file."""
+def open_arrays(path: PathLike, cells: bool = False) -> Iterator[Variables]:
+    """Yield the variables of an array file. Errors raised in the block name the file.
+
+    With `cells`, a MATLAB cell array of equal arrays counts as their stack.
+    """
     with reading(path, "an array file") as file:
         kind = array_format(file)
         if kind == "npy":
@@ -317,7 +336,7 @@ def open_arrays(path: PathLike) -> Iterator[Variables]:
                     {k: _npy_entry(partial(archive.open, m), m.file_size, k) for k, m in members.items()}
                 )
         elif kind == "mat":
-            yield _matlab(file)
+            yield _matlab(file, cells)
         elif kind == "netcdf":
             with open_netcdf(file) as dataset:
                 yield _netcdf(file, dataset)
@@ -325,7 +344,7 @@ def open_arrays(path: PathLike) -> Iterator[Variables]:
             import h5py
 
             with h5py.File(file) as root:
-                yield _hdf5(root, kind == "mat73")
+                yield _hdf5(root, kind == "mat73", cells)
         else:
             raise InputError("is not a .npy, .npz, .mat, netCDF or HDF5 file; save it as one of these")
 

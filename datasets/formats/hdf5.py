@@ -104,7 +104,13 @@ def nodes(root: Any) -> dict[str, Any]:
     return found
 
 
+def text_of(value: Any) -> str:
+    """A string in any of the ways that HDF5 stores one."""
+    value = value.item() if getattr(value, "size", 0) == 1 else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
 def units_of(node: Any) -> str:
-    unit: Any = next((node.attrs[key] for key in ("units", "unit", "Units", "Unit") if key in node.attrs), "")
-    unit = unit.item() if getattr(unit, "size", 0) == 1 else unit
-    return unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+    return text_of(
+        next((node.attrs[key] for key in ("units", "unit", "Units", "Unit") if key in node.attrs), "")
+    )

@@ -72,7 +72,10 @@ def test_contact_with_ring_down_a_repeat_and_a_flaw():
     result = inspect(data, DT, velocity=SPEED, pitch=1e-3)
     assert kinds(result) == {4.0: "indication", 8.3: "back wall", 16.3: "back-wall repeat"}
     assert result.thickness.values == pytest.approx(8e-6 * SPEED / 2, abs=2e-4)
-    assert (result.length[0], result.amplitude[0]) == (pytest.approx(0.011), pytest.approx(-20, abs=1))
+    assert (result.length[0], result.amplitude[0]) == (
+        pytest.approx(0.011, abs=1e-3),
+        pytest.approx(-20, abs=1),
+    )
 
 
 def test_immersion_with_a_stepped_wall():

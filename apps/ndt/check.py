@@ -1,0 +1,126 @@
+"""Whether the wall can be trusted: its lead over other readings, and the plain echo-to-echo thickness."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from sparsense.operators.checks import Array
+from sparsense.operators.notices import concern
+from sparsense.recovery.echoes.trains import SHEAR, converted_delay
+
+from .conditioning import Conditioned
+from .scan import Scan
+from .walls import Knowledge, Part
+
+# The best reading has to be this many nats, or seven times, as likely as the next.
+LEAD = 2.0
+# Echoes under this many half-widths apart pull at each other's times.
+RESOLVED = 4.0
+# An echo of a quarter of the back wall's has to show in this share of the wall.
+LARGE_FLAW, LEAST_COVERAGE = 0.25, 0.25
+# The plain thickness is taken on so many traces, and agrees if within this share.
+SAMPLED, AGREES = 24, 0.03
+
+
+def echo_to_echo(ready: Conditioned, part: Part, first: float) -> Array:
+    """On some traces with repeats: the lag at which the envelope best matches itself, over the model's trip.
+
+    It is taken from the first back-wall echo to the surface's repeat. `first` is the record's start.
+    """
+    repeated, ratios = np.flatnonzero(part.echoes > 1), []
+    for trace in repeated[:: 1 + len(repeated) // SAMPLED]:
+        origin, trip = part.origin[trace], part.trip[trace]
+        end = 2 * origin - part.transmit - 6 if part.mode == "immersion" else np.inf
+        times = np.clip(
+            (np.array([origin + 0.7 * trip, min(end, origin + 6.3 * trip)]) - first) * ready.period, 0, None
+        )
+        envelope = np.sqrt(np.abs(ready.signal[trace, int(times[0]) : int(times[1])]))
+        if len(envelope) < 1.5 * trip * ready.period:
+            continue
+        match = fft.irfft(np.abs(fft.rfft(envelope - np.median(envelope), 2 * len(envelope))) ** 2)[
+            : len(envelope)
+        ]
+        peaks = 1 + np.flatnonzero((match[1:-1] > match[:-2]) & (match[1:-1] >= match[2:]))
+        peaks = peaks[peaks > min(RESOLVED * part.width, 0.7 * trip) * ready.period]
+        if len(peaks):
+            before, top, after = match[(best := peaks[np.argmax(match[peaks])]) - 1 : best + 2]
+            ratios.append((best + (before - after) / (2 * (before + after - 2 * top))) / ready.period / trip)
+    return np.array(ratios)
+
+
+def _in_a_row(marked: Array, count: int) -> int:
+    """How many traces are `marked`, in runs of at least `count`."""
+    return int(ndimage.binary_opening(marked, np.ones(count, bool)).sum())
+
+
+def coverage(within: Array, needed: Array, wall_height: float, part: Part) -> float:
+    """The share of the wall in which a large flaw would show, where echoes need the heights `needed`."""
+    if not (within.any() and wall_height > 0):
+        return np.nan
+    share = float(np.mean(needed[within] < LARGE_FLAW * wall_height))
+    # In a wall as thin as its echoes, no one looks for flaws.
+    if share < LEAST_COVERAGE and np.nanmedian(part.trip) > 3 * RESOLVED * part.width:
+        concern(
+            f"the walls' echoes and the ring-down hide flaws in {1 - share:.0%} of the wall; use a higher "
+            "frequency to look for any"
+        )
+    return share
+
+
+def check_wall(
+    scan: Scan, ready: Conditioned, part: Part, known: Knowledge, period: float, velocity: float | None
+) -> str:
+    """Raise the concerns about the wall, and return the check in a line."""
+
+    def shown(trip: float) -> str:
+        return (
+            f"{scan.depth(trip * period, velocity) * 1e3:.2f} mm"
+            if velocity
+            else f"{trip * period * 1e6:.2f} us"
+        )
+
+    if (lost := np.isnan(part.trip)).all():
+        concern(
+            "no back wall was found, so every echo counts as an indication; set --wall-gate if there is one"
+        )
+        return "no wall explains the echoes"
+    trip, least = float(np.nanmedian(part.trip)), float(np.nanmin(part.trip))
+    rival = "no wall at all" if part.rival is None else f"{shown(part.rival[1])} in {part.rival[0]}"
+    if part.lead < LEAD:
+        concern(
+            f"the echoes fit {rival} about as well as {shown(trip)}; pass --mode, --nominal or --wall-gate"
+        )
+    if _in_a_row(lost, 2):  # a beam is wider than one step, so a pit would show beside a lone trace
+        concern(
+            f"the back wall is lost in {lost.sum()} of {len(lost)} traces, where it may be thinner; "
+            "look at them"
+        )
+    if part.mode == "contact" and known.delay is None and np.mean(part.echoes > 1) < 0.1:
+        concern(
+            "the back wall has no repeat, so the thickness includes the probe's delay; pass --delay, or "
+            "record two echoes"
+        )
+    if known.mode in ("immersion", "tofd") and known.delay is None and np.isnan(part.surface).all():
+        concern("no surface echo or lateral wave was found, so depths count from time zero; pass --delay")
+    if least < RESOLVED * part.width * (1 if known.crossing else 0.75):
+        concern(f"at {shown(least)} the wall's echoes overlap, so it may be thinner; use a higher frequency")
+    elif (
+        known.crossing
+        and np.median(part.echoes[~lost]) < 2
+        and trip < converted_delay(RESOLVED * part.width, known.crossing, SHEAR[0])
+    ):
+        concern(
+            "the back wall may hide in the lateral wave, with its mode-converted echo in its place; use a "
+            "higher frequency, or a smaller separation"
+        )
+    elif known.crossing and np.median(part.echoes) > 1 and (alone := _in_a_row(part.echoes == 1, 3)):
+        concern(
+            f"in {alone} traces the back wall has no mode-converted echo, and may be one itself, of a pit "
+            "that reaches the lateral wave; look at them"
+        )
+    check = f"{part.lead:.1f} nats ahead of {rival}"
+    if known.crossing or len(ratios := echo_to_echo(ready, part, scan.start / period)) == 0:
+        return check
+    ratio = float(ratios[np.argsort(np.abs(ratios - 1))[(len(ratios) - 1) // 2]])
+    if abs(ratio - 1) > AGREES + 0.3 / trip and part.lead < 3 * LEAD:
+        concern(f"from echo to echo the wall is {shown(ratio * trip)}, not {shown(trip)}; pass --nominal")
+    return f"{check}; from echo to echo, {shown(ratio * trip)}"

@@ -1,0 +1,192 @@
+"""The inside of the part: A-scans under their local surface, without the walls' echoes, and focused."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from sparsense.operators.checks import Array
+from sparsense.recovery import SAFT, TFM, travel_time
+from sparsense.recovery.echoes.picks import rayleigh_level
+
+from .conditioning import to_analytic
+from .skirts import MANY_TRACES, from_time, take_off
+from .thickness import Wall
+from .walls import filled
+
+# Half-angles of the synthetic apertures that are tried, in degrees within the part.
+APERTURES = (4, 8, 16, 32)
+# Focusing has to raise the contrast by this factor. The widest aperture within a share of the best is taken.
+WORTH_FOCUSING, NEARLY_BEST = 1.1, 0.8
+# The contrast is that of so many peaks at most, down to this share of the highest.
+PEAKS, FAINTEST_PEAK = 8, 0.3
+# An echo beside a wall's has to top that one's skirt by this factor.
+ABOVE_SKIRT = 3.2
+# An aperture ends where a point's echo moves by this many periods from trace to trace, and would alias.
+STEEPEST = 0.9
+# The grain is measured over at least this many periods of depth, and of all traces together.
+GRAIN_DEPTH, GRAIN_CELLS = 6, 120
+
+
+class Inside(NamedTuple):
+    """Arrays (trace, sample), where the samples count from the surface."""
+
+    origin: Array  # (trace,): the surface, in samples of the record
+    raw: Array  # the envelope
+    image: Array  # the focused envelope
+    within: Array  # between the surface and the back wall
+    least: Array  # the height that an echo needs beside the walls' own
+    noise: Array  # (sample,): the rms of the envelope between the flaws
+    grain: Array  # (sample,): the rms of the image between the flaws
+    moveout: Array | None  # (offset, sample): where a point echoes, so many traces aside
+    method: str
+
+
+def surface_repeats(wall: Wall) -> list[Array]:
+    """Each return of the surface's echo by way of the probe, in periods after it."""
+    part = wall.part
+    path, end = part.origin - part.face, part.picks.start + len(part.picks.floor) / part.picks.rate
+    return [n * path for n in range(1, 9) if (part.origin + n * path).min() < end]
+
+
+def grain_level(image: Array, clear: Array, period: float) -> Array:
+    """The rms of `image` (trace, sample) along the depth, where it is `clear` and holds no flaw."""
+    image, clear = (a[:: 1 + len(image) // 256] for a in (image, clear))
+    if not clear.any():
+        return np.full(image.shape[1], np.inf)
+    filled = np.cumsum(clear.sum(axis=0))
+    share = max(GRAIN_CELLS * period * min(len(image), 4), GRAIN_DEPTH * period * len(image)) / filled[-1]
+    edges = np.searchsorted(filled, np.linspace(0.5, filled[-1], 2 * max(1, int(1 / share)) + 1))
+    windows = [slice(low, high + 1) for low, high in zip(edges[:-2], edges[2:], strict=True)]
+    levels = [rayleigh_level(image[:, window][clear[:, window]]) for window in windows]
+    return np.maximum(np.interp(np.arange(image.shape[1]), edges[1:-1], levels), 1e-5)
+
+
+def _moveout(wall: Wall, offset: Array, count: int) -> tuple[Array, Array]:
+    """The sample after the surface at which each point echoes `offset` metres aside, and the ray's angle."""
+    scan, speed, step = wall.scan, wall.velocity or np.nan, wall.ready.step * wall.scan.dt
+    depth = (np.arange(count) * step * speed + scan.separation) / 2
+    water = (np.median(wall.part.origin) - wall.part.transmit) * wall.period * scan.couplant / 2
+    layers = [(water, scan.couplant)] if wall.part.mode == "immersion" and water > 0 else []
+    time = travel_time(offset[..., None], depth, speed, layers) - travel_time(0.0, depth, speed, layers)
+    apparent = depth + sum(thickness * c / speed for thickness, c in layers)
+    return np.arange(count) + 2 * time / step, np.degrees(np.arctan2(np.abs(offset)[..., None], apparent))
+
+
+def _saft(wall: Wall, data: Array, aperture: float) -> tuple[Array, Array]:
+    """One pass along each axis of the scan, with a Hann aperture that leaves a matched echo its height.
+
+    Returns the image, and by how much it scales white noise at each depth.
+    """
+    scan, count, gain = wall.scan, data.shape[1], np.ones(data.shape[1], np.float32)
+    for axis, (pitch, size) in enumerate(zip(scan.pitches, scan.shape, strict=True)):
+        if size > 1 and not (scan.separation and axis):
+            delays, angle = _moveout(wall, pitch * np.arange(min(size, 100)), count)
+            slope = np.diff(delays, axis=0, prepend=delays[:1]) / wall.ready.period
+            edge = np.maximum(angle / aperture, slope / STEEPEST)
+            weights = np.cos(np.pi / 2 * np.minimum(edge, 1)) ** 2 * (edge < 1)
+            used = weights.any(axis=1)
+            weights /= 2 * weights.sum(axis=0) - 1
+            gain *= np.sqrt(2 * np.sum(weights**2, axis=0) - weights[0] ** 2)
+            data = SAFT((*scan.shape, count), delays[used], weights[used], axis).rmatvec(data.ravel())
+    return np.abs(data).reshape(-1, count), gain
+
+
+def _tfm(wall: Wall, origin: float, count: int) -> Array:
+    scan, ready, capture = wall.scan, wall.ready, wall.scan.capture
+    assert capture is not None
+    traces = (capture.values / wall.scale).astype(np.float32)
+    data = to_analytic(
+        traces - np.median(traces, axis=1, keepdims=True), ready.period * ready.step, ready.step
+    )
+    x = scan.axes["trace"]
+    offsets, which = np.unique(np.abs(x[:, None] - x).round(9), return_inverse=True)
+    times = (_moveout(wall, offsets, count)[0][which.reshape(len(x), -1)] + origin) / 2
+    # In a half matrix, each pair of two elements stands for its reverse too.
+    twice = ~np.isin(capture.rx * len(x) + capture.tx, capture.tx * len(x) + capture.rx)
+    data[twice] *= 2
+    image = TFM(capture.tx, capture.rx, times, data.shape[1]).rmatvec(data.ravel())
+    return np.abs(image).reshape(len(x), count) / np.float32(len(data) + twice.sum())
+
+
+def _focus(wall: Wall, data: Array, clear: Array, counts: Array) -> tuple[Array, Array, str] | None:
+    """The image, its grain and its name, by the aperture that shows the strongest flaws best.
+
+    Several are tried, since the beam's width is not known. None if no aperture helps.
+    """
+    images, grains, reach = [], [], round(2 * wall.ready.period)
+    for aperture in (0, *APERTURES):
+        image, gain = _saft(wall, data, aperture) if aperture else (np.abs(data), np.ones(1))
+        images.append(image)
+        grains.append(gain * grain_level(image / gain, clear, wall.ready.period))
+    widest, boxes = images[-1] * counts / grains[-1].astype(np.float32), list[tuple[slice, slice]]()
+    top = widest.max()
+    while len(boxes) < PEAKS and widest.max() > FAINTEST_PEAK * top:
+        trace, sample = np.unravel_index(np.argmax(widest), widest.shape)
+        boxes.append((slice(max(0, trace - 3), trace + 4), slice(max(0, sample - reach), sample + reach + 1)))
+        widest[:, boxes[-1][1]] = 0
+    if not boxes:
+        return None
+    contrast = [
+        np.exp(np.mean([np.log(np.max(image[box] * counts[box] / grain[box[1]]) + 1e-9) for box in boxes]))
+        for image, grain in zip(images, grains, strict=True)
+    ]
+    if max(contrast) <= WORTH_FOCUSING * contrast[0]:
+        return None
+    best = np.flatnonzero(np.array(contrast) >= NEARLY_BEST * max(contrast))[-1]
+    return images[best], grains[best], f"SAFT over {(0, *APERTURES)[best]} degrees to each side"
+
+
+def _evenly_spaced(wall: Wall) -> bool:
+    pairs = zip(wall.scan.axes.values(), wall.scan.pitches, strict=True)
+    return all(len(x) < 2 or np.abs(np.abs(np.diff(x)) - pitch).max() < 0.1 * pitch for x, pitch in pairs)
+
+
+def _without_walls(wall: Wall, origin: Array, trip: Array | None, count: int) -> tuple[Array, Array]:
+    """`count` samples from each trace's `origin`, less the walls' skirts; and what those leave."""
+    part, period = wall.part, wall.ready.period
+    end = min(wall.ready.signal.shape[1], max(8, int(origin.max()) + count + 2))
+    begin = int(np.clip(origin.min() - 4 * period, 0, end - 8)) * (part.mode != "contact")
+    signal, exact = wall.ready.signal[:, begin:end], (part.origin - part.picks.start) * period
+    echoes = [] if part.mode == "contact" else [exact]
+    rings = part.mode == "contact" and wall.transmit is not None
+    if rings and wall.transmit:
+        echoes.append(np.full(len(origin), float(np.argmax(np.abs(signal[0, : wall.transmit.end + 1])))))
+    echoes += [] if trip is None else [exact + trip]
+    echoes += [exact + path * period for path in surface_repeats(wall) if path.min() * period < count]
+    signal, left = take_off(signal, [centre - begin for centre in echoes], rings, period)
+    if wall.transmit and (not rings or len(signal) < MANY_TRACES):
+        left = np.maximum(left, wall.transmit.level[begin:end].astype(np.float32))
+    at = np.rint(origin - begin).astype(np.int32)[:, None] + np.arange(count, dtype=np.int32)
+    left = np.take_along_axis(left, at.clip(0, left.shape[1] - 1), axis=1)
+    return from_time(signal, origin - begin, count, period), left
+
+
+def look_inside(wall: Wall) -> Inside:
+    scan, part, period, size = wall.scan, wall.part, wall.ready.period, wall.ready.signal.shape[1]
+    origin = ((part.origin - part.picks.start) * period).reshape(scan.shape)
+    width = 9 if part.mode == "contact" and origin.ndim == 1 else 3
+    origin = ndimage.median_filter(origin, width, mode="nearest").ravel()
+    trip = filled(part.trip) * period if np.isfinite(part.trip).any() else None
+    count = max(8, int(size - origin.min() if trip is None else trip.max() + 4 * period))
+    data, left = _without_walls(wall, origin, trip, count)
+    raw, sample = np.abs(data), np.arange(count)
+    within = (sample >= period - origin[:, None]) & (sample < size - period - origin[:, None])
+    within &= (sample > 0) & (True if trip is None else sample < trip[:, None])
+    noise = grain_level(raw, within, period)
+    quiet = np.float32(1.1 * np.quantile(noise, 0.25, method="lower"))
+    least = ABOVE_SKIRT * np.sqrt(np.maximum(left**2 - quiet**2, 0))
+    clear = within & (least < 1.2 * ABOVE_SKIRT * noise)
+    if cramped := clear.sum() < GRAIN_DEPTH * period:
+        clear = within
+    focused, moveout = None, None
+    if wall.velocity and scan.metric and len(raw) > 2 and (scan.capture or _evenly_spaced(wall)):
+        moveout = _moveout(wall, min(scan.pitches) * np.arange(max(scan.shape)), count)[0]
+        share = within * np.maximum(1 - (least / (raw + 1e-12)) ** 2, clear)
+        if scan.capture:
+            image = _tfm(wall, float(np.median(origin)), count)
+            focused = image, grain_level(image, clear, period), "TFM"
+        elif not cramped:
+            focused = _focus(wall, data * share, clear, within & (raw > least))
+    image, grain, method = focused or (raw, grain_level(raw, clear, period), "none")
+    return Inside(origin, raw, image, within, least, noise, grain, moveout, method)
