@@ -13,6 +13,7 @@ from .results import open_result, write_result
 from .scans import read_scan
 from .sections import read_section, read_wavelet
 from .simulators.acoustic import make_array, simulate_doa, simulate_talkers
+from .simulators.captures import simulate_capture, simulate_raster
 from .simulators.plates import simulate_plate
 from .simulators.ptychography import simulate_ptychography
 from .simulators.radio import make_pilots, simulate_mimo, simulate_mmtc
@@ -36,12 +37,14 @@ __all__ = [
     "read_section",
     "read_wavelet",
     "ricker",
+    "simulate_capture",
     "simulate_doa",
     "simulate_mimo",
     "simulate_mmtc",
     "simulate_plate",
     "simulate_ptychography",
     "simulate_rain",
+    "simulate_raster",
     "simulate_seismic",
     "simulate_structures",
     "simulate_talkers",

@@ -92,6 +92,10 @@ def _is_explained(flaw: Flaw, stronger: Flaw, wall: Wall, inside: Inside, repeat
             return True
     if inside.moveout is None:
         return False
+    # An array also hears the stronger one by way of the wall and of shear waves, and those do not focus.
+    blurred = flaw.peak / flaw.height < SHARP * stronger.peak / stronger.height
+    if wall.scan.capture and blurred and flaw.peak < CODA * stronger.peak and flaw.time > stronger.time:
+        return True
     apex = np.array(
         [
             np.clip(at, part.start + 4, part.stop - 5) if part.stop - part.start > 9 else other
@@ -104,8 +108,7 @@ def _is_explained(flaw: Flaw, stronger: Flaw, wall: Wall, inside: Inside, repeat
     if not stronger.time * 2 - arc[-1] - 2 * tolerance < flaw.time < arc[-1] + 2 * CODA_PERIODS * period:
         return False
     sample = round(flaw.time)
-    sharp = inside.grain[sample] < SHARP * inside.noise[sample]
-    sharp &= flaw.peak / flaw.height > SHARP * stronger.peak / stronger.height
+    sharp = not blurred and inside.grain[sample] < SHARP * inside.noise[sample]
     # On the arc, which does not focus there, and which fades and does not rise again.
     if not sharp and flaw.time > arc[max(0, offset - 2)] - tolerance:
         way = np.rint(apex + np.linspace(0, 1, offset + 1)[:-1, None] * steps).astype(int)

@@ -22,6 +22,8 @@ WORTH_FOCUSING, NEARLY_BEST = 1.1, 0.8
 PEAKS, FAINTEST_PEAK = 8, 0.3
 # An echo beside a wall's has to top that one's skirt by this factor.
 ABOVE_SKIRT = 3.2
+# An array's side lobes spread about this share of its strongest reflector, over its number of elements.
+SIDE_LOBES = 0.12
 # An aperture ends where a point's echo moves by this many periods from trace to trace, and would alias.
 STEEPEST = 0.9
 # The grain is measured over at least this many periods of depth, and of all traces together.
@@ -92,7 +94,7 @@ def _saft(wall: Wall, data: Array, aperture: float) -> tuple[Array, Array]:
     return np.abs(data).reshape(-1, count), gain
 
 
-def _tfm(wall: Wall, origin: float, count: int) -> Array:
+def _tfm(wall: Wall, origin: float, trip: Array | None, count: int) -> Array:
     scan, ready, capture = wall.scan, wall.ready, wall.scan.capture
     assert capture is not None
     traces = (capture.values / wall.scale).astype(np.float32)
@@ -102,6 +104,11 @@ def _tfm(wall: Wall, origin: float, count: int) -> Array:
     x = scan.axes["trace"]
     offsets, which = np.unique(np.abs(x[:, None] - x).round(9), return_inverse=True)
     times = (_moveout(wall, offsets, count)[0][which.reshape(len(x), -1)] + origin) / 2
+    if trip is not None:  # the back wall's echo would spread its side lobes over all of the image
+        middle = (capture.tx + capture.rx) // 2
+        pixel = middle, np.rint(trip[middle]).astype(int)
+        arrival = (times[(capture.tx, *pixel)] + times[(capture.rx, *pixel)])[:, None]
+        data *= np.clip((arrival - np.arange(data.shape[1])) / ready.period - 1, 0, 1).astype(np.float32)
     # In a half matrix, each pair of two elements stands for its reverse too.
     twice = ~np.isin(capture.rx * len(x) + capture.tx, capture.tx * len(x) + capture.rx)
     data[twice] *= 2
@@ -171,8 +178,8 @@ def look_inside(wall: Wall) -> Inside:
     count = max(8, int(size - origin.min() if trip is None else trip.max() + 4 * period))
     data, left = _without_walls(wall, origin, trip, count)
     raw, sample = np.abs(data), np.arange(count)
-    within = (sample >= period - origin[:, None]) & (sample < size - period - origin[:, None])
-    within &= (sample > 0) & (True if trip is None else sample < trip[:, None])
+    recorded = (sample >= period - origin[:, None]) & (sample < size - period - origin[:, None])
+    within = recorded & (sample > 0) & (True if trip is None else sample < trip[:, None])
     noise = grain_level(raw, within, period)
     quiet = np.float32(1.1 * np.quantile(noise, 0.25, method="lower"))
     least = ABOVE_SKIRT * np.sqrt(np.maximum(left**2 - quiet**2, 0))
@@ -184,8 +191,9 @@ def look_inside(wall: Wall) -> Inside:
         moveout = _moveout(wall, min(scan.pitches) * np.arange(max(scan.shape)), count)[0]
         share = within * np.maximum(1 - (least / (raw + 1e-12)) ** 2, clear)
         if scan.capture:
-            image = _tfm(wall, float(np.median(origin)), count)
-            focused = image, grain_level(image, clear, period), "TFM"
+            image = _tfm(wall, float(np.median(origin)), trip, count)
+            lobes = SIDE_LOBES * image[recorded].max(initial=0) / len(image)
+            focused = image, np.maximum(grain_level(image, clear, period), lobes), "TFM"
         elif not cramped:
             focused = _focus(wall, data * share, clear, within & (raw > least))
     image, grain, method = focused or (raw, grain_level(raw, clear, period), "none")

@@ -135,12 +135,14 @@ def _name_flaws(
     hit = np.where(within, owner.reshape(len(inside.raw), -1)[trace, sample * within], -1)
     strongest = np.full(event.max(initial=0) + 1, len(flaws))
     np.minimum.at(strongest, event[hit >= 0], hit[hit >= 0])
+    listed = {}
     for number, flaw in enumerate(flaws):
         events = event[hit == number]
         # Without a focus, an arc has peaks of its own, and only its event shows that they are one flaw.
         if inside.moveout is None and len(events) and (strongest[events] < number).all():
             continue
         row[(hit == number) | ((strongest[event] == number) & (row < 0) & (hit < 0))] = len(rows)
+        listed[len(rows)] = flaw
         corner = [part.start for part in flaw.box[:-1]]
         places = np.argwhere(flaw.region.any(axis=-1)) + corner
         traces = np.ravel_multi_index(tuple(places.T), shape)
@@ -154,6 +156,7 @@ def _name_flaws(
                 **dict(zip(("length", "width"), _drops(wall, inside, flaw), strict=False)),
             }
         )
+    _name_arcs(wall, inside, listed, spikes, row)
 
 
 def _drops(wall: Wall, inside: Inside, flaw: Flaw) -> Iterator[float]:
@@ -179,6 +182,19 @@ def _centre(wall: Wall, inside: Inside, flaw: Flaw, places: Array) -> Array:
             earliest <= earliest.min() + (np.ptp(earliest) < wall.ready.period) * wall.ready.period
         ]
     return np.rint(np.median(places, axis=0)).astype(int)
+
+
+def _name_arcs(wall: Wall, inside: Inside, flaws: dict[int, Flaw], spikes: pd.DataFrame, row: Array) -> None:
+    """Give the flaws, by their rows, the events that lie along their arcs: in other lines, or far out."""
+    if inside.moveout is None or not (row < 0).any():
+        return
+    tops = spikes.loc[spikes[row < 0].groupby("event")["size"].idxmax()]
+    places, pitches = np.transpose(np.unravel_index(tops.trace, wall.scan.shape)), np.array(wall.scan.pitches)
+    for number, flaw in flaws.items():
+        offset = np.linalg.norm((places - flaw.place) * pitches, axis=1) / pitches.min()
+        arc = np.interp(offset, np.arange(len(inside.moveout)), inside.moveout[:, int(flaw.time)])
+        along = (np.abs(tops.after - arc / wall.ready.period) < MERGED) & (tops["size"] < 2 * flaw.height)
+        row[(row < 0) & spikes.event.isin(tops.event[along])] = number
 
 
 def _name_the_rest(wall: Wall, spikes: pd.DataFrame, row: Array, rows: list[Row]) -> None:

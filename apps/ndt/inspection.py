@@ -19,7 +19,7 @@ from ..common.verdicts import judged
 from .check import coverage
 from .conditioning import Conditioned, to_analytic
 from .echoes import find_echoes
-from .flaws import find_flaws, grain_threshold
+from .flaws import Flaw, find_flaws, grain_threshold
 from .imaging import Inside, look_inside
 from .indications import name_echoes
 from .pulse import gaussian_like, has_echo, reference_pulse, trimmed
@@ -94,13 +94,18 @@ def _indications(wall: Wall, table: pd.DataFrame, reference: float) -> dict[str,
     }
 
 
-def _maps(wall: Wall, inside: Inside, reference: float, least: Array) -> dict[str, Any]:
-    """The image, and for each trace the wall and the strongest echo within it. `least` is its threshold."""
+def _maps(wall: Wall, inside: Inside, reference: float, flaws: list[Flaw]) -> dict[str, Any]:
+    """The image, and for each trace the wall, the strongest echo within it, and the depth of a flaw."""
     scan, step = wall.scan, wall.ready.step * wall.scan.dt
     dims, image = tuple(scan.axes), np.where(inside.within & (inside.raw > inside.least), inside.image, 0)
-    at = image.argmax(axis=1)
-    top = image[np.arange(len(at)), at]
-    depth = np.where(top > least[at], scan.depth(at * step, wall.velocity), np.nan)
+    top = image.max(axis=1)
+    depth = np.full(scan.shape, np.nan)
+    for flaw in reversed(flaws):
+        peaks = (
+            np.argmax(image.reshape(*scan.shape, -1)[flaw.box] * flaw.region, axis=-1) + flaw.box[-1].start
+        )
+        covered = flaw.region.any(axis=-1)
+        depth[flaw.box[:-1]][covered] = scan.depth(peaks[covered] * step, wall.velocity)
     maps = {
         "thickness": (wall.thickness, "m"),
         "wall_amplitude": (_decibels(wall.part.height, reference), "dB"),
@@ -206,7 +211,8 @@ def inspect(
     reference = float(np.nanmedian(part.height) if walled else np.abs(ready.signal[:, dead:]).max())
     least = None if threshold is None else reference * 10 ** (as_finite(threshold, "threshold") / 20)
     inside = look_inside(wall)
-    event, table = name_echoes(wall, inside, find_flaws(wall, inside, taps, least), x, event)
+    flaws = find_flaws(wall, inside, taps, least)
+    event, table = name_echoes(wall, inside, flaws, x, event)
     levels = (
         grain_threshold(inside, ready.period) * inside.grain
         if least is None
@@ -229,7 +235,7 @@ def inspect(
                 for name, (a, unit) in images.items()
             },
             "wavelet": ("lag", taps.real.astype(dtype), {"units": "1"}),
-            **_maps(wall, inside, reference, levels),
+            **_maps(wall, inside, reference, flaws),
             **_indications(wall, table, reference),
         },
         {

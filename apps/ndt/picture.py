@@ -122,11 +122,16 @@ def _thickness(axes: Axes, result: xr.Dataset) -> None:
 
 def _c_scans(panels: dict[Any, Axes], result: xr.Dataset) -> None:
     (x, unit, x_label), (y, _, y_label) = _across(result.x, "x"), _across(result.y, "y")
-    maps = {
+    maps: dict[str, tuple[str, xr.DataArray, str, dict[str, Any]]] = {
         "t": ("Wall thickness", result.thickness * 1e3, "mm", {"cmap": "viridis"}),
-        "w": ("Back-wall amplitude", result.wall_amplitude, "dB", {"cmap": "cividis"}),
+        "w": (
+            "Back-wall amplitude",
+            result.wall_amplitude,
+            "dB",
+            {"cmap": "cividis", "vmin": -20, "vmax": 3},
+        ),
         "m": ("Strongest echo within the wall", result.amplitude_map, "dB", _levels(result)),
-        "d": ("Its depth, above the threshold", result.depth_map * 1e3, "mm", {"cmap": "viridis"}),
+        "d": ("Depth of the indications", result.depth_map * 1e3, "mm", {"cmap": "viridis"}),
     }
     for key, (title, values, label, style) in maps.items():
         drawn = show_section(panels[key], np.ma.masked_invalid(values.values), x, y, title, **style)
@@ -135,9 +140,14 @@ def _c_scans(panels: dict[Any, Axes], result: xr.Dataset) -> None:
             panels[key].figure.colorbar(drawn, label=label)
         else:
             _say_why_empty(panels[key], result, "none found")
-    _number(
-        panels["m"], result, result.indication_position.values * unit, result.indication_y.values * unit, "c"
-    )
+    for key in "tm":
+        _number(
+            panels[key],
+            result,
+            result.indication_position.values * unit,
+            result.indication_y.values * unit,
+            "c",
+        )
     line = int(np.argmax(result.amplitude_map.fillna(-np.inf).max("x").values))
     _b_scan(panels["a"], result.isel(y=line), result.x, f"B-scan at y = {y[line]:g}")
     _image(

@@ -104,6 +104,19 @@ def _calibrated(scan: Scan, part: Part, period: float, thickness: float) -> floa
     return float(path / (np.nanmedian(part.trip) * period))
 
 
+def _is_a_point(scan: Scan, part: Part, period: float, velocity: float | None) -> bool:
+    """Whether a contact scan's wall is the arc of a small reflector, whose squared time is a parabola."""
+    seen = np.isfinite(part.trip)
+    if not (velocity and scan.metric and part.mode == "contact" and len(scan.shape) == 1 and seen.sum() > 5):
+        return False
+    aside, trip = 2 * scan.axes["trace"][seen] / (velocity * period), part.trip[seen]
+    if np.ptp(trip) < 2 or len(np.unique(aside)) < 3:
+        return False
+    parabola = np.polynomial.Polynomial.fit(aside, trip**2, 2).convert()
+    misfit = np.median(np.abs(parabola(aside) - trip**2) / (2 * trip))
+    return bool(0.7 < parabola.deriv(2)(0) / 2 < 1.3 and misfit < 0.05 * np.ptp(trip))
+
+
 def measure_wall(scan: Scan, controls: Controls, declip: bool) -> Wall:
     for name in ("nominal", "calibrate"):
         if (value := getattr(controls, name)) is not None and as_positive(value, name) >= 2:
@@ -132,6 +145,8 @@ def measure_wall(scan: Scan, controls: Controls, declip: bool) -> Wall:
     part = part._replace(
         picks=of_traces(part.picks, back), **{k: getattr(part, k)[back] for k in Part._fields[1:6]}
     )
+    if _is_a_point(scan, part, period, velocity):
+        part = part._replace(trip=np.nan * part.trip, height=np.nan * part.height, echoes=0 * part.echoes)
     transmit = transmit if part.rings else None
     about = {
         "mode": part.mode,

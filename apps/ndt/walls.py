@@ -17,6 +17,8 @@ from sparsense.recovery.echoes.trains import (
     JUMP,
     OFTEN_ABSENT,
     REPEAT_VARIANCE,
+    RIPPLES,
+    SHORTEST_TRIP,
     SHORTEST_WATER,
     STRIDE,
     Setup,
@@ -271,16 +273,19 @@ def _follow(picks: Picks, walls: Walls, path: Array, traces: Array, trip: float,
     return beneath
 
 
-def _through_laminations(picks: Picks, walls: Walls, tofd: bool) -> Array:
-    """The best path; but where a wall's echo goes on beneath a shallower reflector, that is the wall."""
-    path = _path(walls)[0]
+def _follow_wall(picks: Picks, walls: Walls, setup: Setup) -> Array:
+    """The best path; but the wall goes on beneath a shallower reflector, and through the surface's repeat."""
+    path, tofd = _path(walls)[0], setup.crossing > 0
     for order in (np.arange(len(path)), np.arange(len(path))[::-1]):
         trip, last, length = _take(walls.trip, path)[order], np.nan, 0
         for traces in np.split(order, np.flatnonzero(~is_continuous(trip[1:], trip[:-1])) + 1):
             first = traces[0]
-            if (path[first] < 0 and last > 0) or last > walls.trip[first, path[first]]:
+            crossed = abs(setup.origin[first] - setup.face - last) < RIPPLES
+            if crossed or (path[first] < 0 and last > 0) or last > walls.trip[first, path[first]]:
                 # A mode-converted echo is timed so loosely that it proves little against a longer wall.
-                beneath = _follow(picks, walls, path, traces, last, not (tofd and length > len(traces)))
+                beneath = _follow(
+                    picks, walls, path, traces, last, not (crossed or (tofd and length > len(traces)))
+                )
                 path[traces] = beneath if np.mean(beneath >= 0) >= COVERAGE else path[traces]
             length = len(traces) + length * bool(is_continuous(walls.trip[first, path[first]], last))
             last = next((walls.trip[at, path[at]] for at in traces[::-1] if path[at] >= 0), np.nan)
@@ -316,19 +321,28 @@ def _compare(readings: list[Reading]) -> tuple[Reading, float, tuple[str, float]
     return chosen, (totals[best] - score) * min(len(traces), INDEPENDENT) ** 0.5, rival
 
 
+def _bridged(trip: Array, water: Array) -> Array:
+    """Where the back wall's echo merges with the surface's repeat, its time is taken from its neighbours."""
+    merged = np.abs(trip - water) < 2 * SHORTEST_TRIP
+    if not merged.any() or np.mean(np.isfinite(trip) & ~merged) < 1 - COVERAGE:
+        return trip
+    between = filled(np.where(merged, np.nan, trip))
+    return np.where(merged & (np.abs(between - trip) < SHORTEST_TRIP), between, trip)
+
+
 def find_part(starts: list[Start], known: Knowledge) -> Part:
     """Read a line of traces, in which neighbours are near each other."""
     reading, lead, rival = _compare([reading for start in starts for reading in _readings(start, known)])
     start, setup, picks = reading.start, reading.setup, reading.start.picks
     walls = try_walls(picks, setup)
-    path = _through_laminations(picks, walls, known.crossing > 0)
+    path = _follow_wall(picks, walls, setup)
     if reading.mode == "contact" and known.delay is None:  # repeats give the probe's delay for all traces
         repeated = _take(walls.echoes, path, 0) > 1
         measured = np.mean(repeated) >= 0.1
         entry = float(np.median(_take(walls.origin, path)[repeated])) if measured else start.transmit
         setup = _without_surface(start, known, entry, WOBBLE, 1.0).setup
         walls = try_walls(picks, setup)
-        path = _through_laminations(picks, walls, False)
+        path = _follow_wall(picks, walls, setup)
     if np.mean(path >= 0) < 0.3:
         path[:] = -1
     echoes, first = _take(walls.echoes, path, 0).astype(int), _take(walls.first, path, -1).astype(np.int64)
@@ -339,7 +353,7 @@ def find_part(starts: list[Start], known: Knowledge) -> Part:
         reading.mode,
         origin,
         np.exp(_take(picks.level, setup.surface)),
-        _take(walls.trip, path),
+        _bridged(_take(walls.trip, path), origin - setup.face),
         np.exp(_take(picks.level, first)),
         echoes,
         float(np.median(widths)) if len(widths) else 0.5,

@@ -121,7 +121,7 @@ class SAFT(Operator):
         super().__init__(np.dtype(np.float32), (math.prod(self.shapes[0]), math.prod(self.shapes[1])))
 
     def _apply(self, columns: Array, focus: bool) -> Array:
-        given = np.ascontiguousarray(columns.T, answer_type(self.dtype, columns.dtype))
+        given = np.require(columns.T, answer_type(self.dtype, columns.dtype), ["C", "W"])
         given = given.reshape(-1, *self.shapes[not focus][1:])
         out = np.zeros((len(given), *self.shapes[focus][1:]), given.dtype)
         data, image = (given, out) if focus else (out, given)

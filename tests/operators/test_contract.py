@@ -1,5 +1,7 @@
 """One contract for every operator, checked against a matrix built independently."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import pywt
@@ -9,6 +11,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 from sparsense import operators as ops
+from sparsense.recovery import SAFT, TFM
 
 RNG = np.random.default_rng(0)
 REAL = RNG.standard_normal((6, 9))
@@ -52,6 +55,27 @@ def scanning_probe():
     return ops.ScanningProbe(probe, corners, (4, 5)), np.vstack(rows)
 
 
+def interpolation(delay, samples):
+    return np.maximum(1 - np.abs(np.arange(samples) - np.float32(delay)), 0) * (0 <= delay < samples - 1)
+
+
+def saft(shape, axis):
+    delays, weights = np.array([[0, 2, 4.5], [0.75, 2.5, 5.25]]), np.array([[1, 1, 1], [0.5, 0, 0.25]])
+    matrix = np.zeros((*shape, *shape[:-1], 3))
+    for place, depth, step in product(np.ndindex(shape[:-1]), range(3), (-1, 0, 1)):
+        other = tuple(at + step * (index == axis) for index, at in enumerate(place))
+        if 0 <= other[axis] < shape[axis]:
+            echo = weights[abs(step), depth] * interpolation(delays[abs(step), depth], shape[-1])
+            matrix[(*other, slice(None), *place, depth)] = echo
+    return SAFT(shape, delays, weights, axis), matrix.reshape(np.prod(shape), -1)
+
+
+def tfm(tx, rx):
+    times = np.array([[0.5, 1.25, 3], [1, 0.25, 2.5], [2, 1.5, 0.75]])
+    blocks = [[interpolation(t, 6) for t in times[a] + times[b]] for a, b in zip(tx, rx, strict=True)]
+    return TFM(tx, rx, times, 6), np.vstack([np.transpose(block) for block in blocks]).astype(complex)
+
+
 class Duck:
     shape = REAL.shape
 
@@ -63,6 +87,11 @@ class Duck:
 
 
 CASES = {
+    "saft": saft((4, 6), 0),
+    "saft along a raster's x": saft((3, 2, 6), 0),
+    "saft along a raster's y": saft((2, 3, 6), 1),
+    "tfm, full matrix": tfm(*np.divmod(np.arange(9), 3)),
+    "tfm, half matrix": tfm(*np.triu_indices(3)),
     "dense": (ops.Dense(REAL), REAL),
     "dense complex": (ops.Dense(COMPLEX), COMPLEX),
     "dense strided": (ops.Dense(REAL[::2, ::-1]), REAL[::2, ::-1]),

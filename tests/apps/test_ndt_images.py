@@ -1,0 +1,81 @@
+"""Focusing, C-scans and matrix captures."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+
+from sparsense.apps.ndt import indication_table, inspect, plot, summary
+from sparsense.datasets import open_result, read_scan, simulate_capture, simulate_plate, simulate_raster
+from sparsense.recovery import travel_time
+
+pytestmark = pytest.mark.filterwarnings("ignore::sparsense.operators.InputWarning")
+
+
+def flaws(result):
+    return indication_table(result).query("kind == 'indication'").sort_values("depth_mm")
+
+
+def test_a_ray_through_layers_takes_the_least_time():
+    def time(cuts):
+        return np.sum(np.hypot(np.diff([0, *cuts, 25]), [30, 10, 20]) / [1.48, 2.73, 6.3])
+
+    assert travel_time(25, 20, 6.3, [(30, 1.48), (10, 2.73)]) == pytest.approx(minimize(time, [1, 2]).fun)
+
+
+@pytest.mark.parametrize("mode", ["contact", "immersion"])
+def test_focusing_sizes_a_point_below_the_width_of_the_beam(mode):
+    plate = simulate_plate(80, 0.05, mode=mode, flaws=[-10], rng=3)
+    focused, unfocused = inspect(plate.data), inspect(plate.data.values, 1e-8, velocity=5900)
+    assert focused.focusing.startswith("SAFT") and unfocused.focusing == "none"
+    assert flaws(focused).length_mm.item() < 0.6 * flaws(unfocused).length_traces.item()
+
+
+def test_a_raster_gives_maps_and_joins_flaws_across_lines(cli):
+    scan = simulate_raster(
+        (24, 24), flaws=[(0.006, 0.016, 0.005, 0.2)], pits=[(0.017, 0.006, 0.0032, 0.008)], rng=0
+    )
+    np.savez("a.npz", data=scan, fs=1 / float(scan.time[1]), cc=5900, xStep=1e-3, yStep=1e-3)
+    assert "24 x 24 traces" in cli("ndt", "a.npz", "-o", "a.nc", "--csv", "a.csv", "--plot", "a.png").out
+    result, table = open_result("a.nc"), pd.read_csv("a.csv")
+    pit = np.hypot(result.x - 0.017, result.y - 0.006) <= 0.0032
+    np.testing.assert_allclose(result.thickness, np.where(pit, 0.008, 0.012), atol=5e-5)
+    found = table.query("kind == 'indication'")
+    np.testing.assert_allclose(found[["position_mm", "y_mm", "depth_mm"]], [[6, 16, 5], [17, 6, 8]], atol=0.1)
+    np.testing.assert_allclose(found[["length_mm", "width_mm"]], [[1.5, 1.5], [7, 7]], atol=0.6)
+    assert "below threshold" not in set(table.kind)
+    assert float(result.depth_map[6, 16]) == pytest.approx(0.005, abs=1e-4) and result.depth_map.count() < 10
+    assert np.unravel_index(np.nanargmax(result.amplitude_map), (24, 24)) == (6, 16)
+    assert plot(result).axes and "least 8.00" in summary(result)["thickness"]
+
+
+@pytest.mark.parametrize("half", [False, True])
+def test_tfm_finds_what_the_pulse_echo_traces_cannot(half):
+    capture = simulate_capture(32, flaws=[(0.006, 0.012, 0.3), (0.012, 0.02, 0.04)], noise=0.15, rng=0)
+    capture = capture[capture.tx <= capture.rx] if half else capture
+    result = inspect(capture)
+    assert result.focusing == "TFM" and float(result.thickness.median()) == pytest.approx(0.03, abs=2e-4)
+    np.testing.assert_allclose(flaws(result)[["position_mm", "depth_mm"]], [[6, 12], [12, 20]], atol=0.4)
+    assert len(flaws(inspect(capture[capture.tx == capture.rx]))) == 1
+
+
+@pytest.mark.realdata
+def test_measured_holes(shared):
+    folder = shared / "ndt" / "field"
+    acrylic = flaws(inspect(read_scan(folder / "LineScan2D_PinsPlexiAluSDH.mat")))
+    holes = acrylic.nlargest(4, "amplitude_db").sort_values("depth_mm")
+    np.testing.assert_allclose(holes.depth_mm, [6, 11.8, 17.8, 23.7], atol=0.3)
+    assert len(acrylic) <= 6 and (holes.length_mm < 4).all()
+    copper = flaws(inspect(read_scan(folder / "CopperBlock_2degtTilt.mat"), velocity=4660))
+    np.testing.assert_allclose(copper.depth_mm, np.linspace(8.1, 71.5, 17), atol=0.5)
+
+
+@pytest.mark.realdata
+def test_measured_captures(shared):
+    notch = inspect(read_scan(shared / "ndt/exp_data.mat7.mat", full=True))
+    assert notch.focusing == "TFM" and flaws(notch).depth_mm.tolist() == pytest.approx([20], abs=0.3)
+    scan = read_scan(shared / "ndt/field/ArraySteelPins.mat", 50e6, start=40e-6, full=True)
+    pins = inspect(scan, velocity=1480, pitch=1e-3)
+    strongest = flaws(pins).nlargest(2, "amplitude_db").sort_values("depth_mm")
+    assert pins.thickness.isnull().all() and (strongest.length_mm < 2).all()
+    assert strongest.depth_mm.tolist() == pytest.approx([38.1, 43.1], abs=0.2)
