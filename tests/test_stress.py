@@ -52,6 +52,17 @@ def test_the_transition_is_that_of_donoho_and_tanner(stress):
     assert transition(500, 1000, True) > 1.1 * transition(500, 1000, False)
 
 
+def test_ultrasonic_scenes_are_scored_and_drawn(stress, tmp_path):
+    app = stress.load("ndt")
+    scene = app.scene(np.random.default_rng(2))
+    result = app.solve(scene)
+    assert app.is_right(scene, result) and not app.is_right(
+        scene, result.assign(thickness=1.1 * result.thickness)
+    )
+    stress.main(["ndt", "--draw", "2", "--folder", str(tmp_path)])
+    assert (tmp_path / "ndt-2.png").stat().st_size > 10_000
+
+
 def test_a_seed_gives_one_scene_which_can_be_drawn(stress, tmp_path):
     app = stress.load("recover")
     one, again = (app.scene(np.random.default_rng(3)) for _ in range(2))

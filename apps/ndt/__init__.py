@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 from ..common.exports import lazy_plot
-from .indications import indication_table
 from .inspection import inspect
 from .summary import summary
+from .table import indication_table
 from .thickness import wall_thickness
 
 if TYPE_CHECKING:

@@ -8,8 +8,9 @@ from sparsense.operators.notices import concern
 from sparsense.recovery.echoes.trains import SHEAR, converted_delay
 
 from .conditioning import Conditioned
+from .readings import Knowledge
 from .scan import Scan
-from .walls import Knowledge, Part
+from .walls import Part
 
 # The best reading has to be this many nats, or seven times, as likely as the next.
 LEAD = 2.0
@@ -103,6 +104,11 @@ def check_wall(
         concern("no surface echo or lateral wave was found, so depths count from time zero; pass --delay")
     if least < RESOLVED * part.width * (1 if known.crossing else 0.75):
         concern(f"at {shown(least)} the wall's echoes overlap, so it may be thinner; use a higher frequency")
+    elif overlaps := _in_a_row(part.distorted & (part.trip < 3 * RESOLVED * part.width), 3):
+        concern(
+            f"in {overlaps} traces the back wall's echo overlaps with others, so it may be thinner there; "
+            "use a higher frequency"
+        )
     elif (
         known.crossing
         and np.median(part.echoes[~lost]) < 2

@@ -10,9 +10,9 @@ from sparsense.recovery import SAFT, TFM, travel_time
 from sparsense.recovery.echoes.picks import rayleigh_level
 
 from .conditioning import to_analytic
+from .readings import filled
 from .skirts import MANY_TRACES, from_time, take_off
 from .thickness import Wall
-from .walls import filled
 
 # Half-angles of the synthetic apertures that are tried, in degrees within the part.
 APERTURES = (4, 8, 16, 32)
@@ -51,7 +51,13 @@ def surface_repeats(wall: Wall) -> list[Array]:
     return [n * path for n in range(1, 9) if (part.origin + n * path).min() < end]
 
 
-def grain_level(image: Array, clear: Array, period: float) -> Array:
+def _rounding(wall: Wall) -> float:
+    """The noise of the digitiser's steps, which a quiet stretch of equal samples does not show."""
+    levels = np.unique(wall.scan.values[:: 1 + len(wall.scan.values) // 16])
+    return max(float(np.diff(levels).min(initial=wall.scale)) / wall.scale / np.sqrt(12), 1e-5)
+
+
+def grain_level(image: Array, clear: Array, period: float, floor: float) -> Array:
     """The rms of `image` (trace, sample) along the depth, where it is `clear` and holds no flaw."""
     image, clear = (a[:: 1 + len(image) // 256] for a in (image, clear))
     if not clear.any():
@@ -61,7 +67,7 @@ def grain_level(image: Array, clear: Array, period: float) -> Array:
     edges = np.searchsorted(filled, np.linspace(0.5, filled[-1], 2 * max(1, int(1 / share)) + 1))
     windows = [slice(low, high + 1) for low, high in zip(edges[:-2], edges[2:], strict=True)]
     levels = [rayleigh_level(image[:, window][clear[:, window]]) for window in windows]
-    return np.maximum(np.interp(np.arange(image.shape[1]), edges[1:-1], levels), 1e-5)
+    return np.maximum(np.interp(np.arange(image.shape[1]), edges[1:-1], levels), floor)
 
 
 def _moveout(wall: Wall, offset: Array, count: int) -> tuple[Array, Array]:
@@ -125,7 +131,7 @@ def _focus(wall: Wall, data: Array, clear: Array, counts: Array) -> tuple[Array,
     for aperture in (0, *APERTURES):
         image, gain = _saft(wall, data, aperture) if aperture else (np.abs(data), np.ones(1))
         images.append(image)
-        grains.append(gain * grain_level(image / gain, clear, wall.ready.period))
+        grains.append(gain * grain_level(image / gain, clear, wall.ready.period, _rounding(wall)))
     widest, boxes = images[-1] * counts / grains[-1].astype(np.float32), list[tuple[slice, slice]]()
     top = widest.max()
     while len(boxes) < PEAKS and widest.max() > FAINTEST_PEAK * top:
@@ -180,7 +186,7 @@ def look_inside(wall: Wall) -> Inside:
     raw, sample = np.abs(data), np.arange(count)
     recorded = (sample >= period - origin[:, None]) & (sample < size - period - origin[:, None])
     within = recorded & (sample > 0) & (True if trip is None else sample < trip[:, None])
-    noise = grain_level(raw, within, period)
+    noise = grain_level(raw, within, period, floor := _rounding(wall))
     quiet = np.float32(1.1 * np.quantile(noise, 0.25, method="lower"))
     least = ABOVE_SKIRT * np.sqrt(np.maximum(left**2 - quiet**2, 0))
     clear = within & (least < 1.2 * ABOVE_SKIRT * noise)
@@ -193,8 +199,8 @@ def look_inside(wall: Wall) -> Inside:
         if scan.capture:
             image = _tfm(wall, float(np.median(origin)), trip, count)
             lobes = SIDE_LOBES * image[recorded].max(initial=0) / len(image)
-            focused = image, np.maximum(grain_level(image, clear, period), lobes), "TFM"
+            focused = image * share, grain_level(image, clear, period, lobes), "TFM"
         elif not cramped:
             focused = _focus(wall, data * share, clear, within & (raw > least))
-    image, grain, method = focused or (raw, grain_level(raw, clear, period), "none")
+    image, grain, method = focused or (raw, grain_level(raw, clear, period, floor), "none")
     return Inside(origin, raw, image, within, least, noise, grain, moveout, method)

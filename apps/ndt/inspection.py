@@ -191,7 +191,7 @@ def inspect(
     Examples
     --------
     >>> from sparsense.datasets import simulate_weld
-    >>> round(float(inspect(simulate_weld(40, rng=0).data).thickness.median()), 3)
+    >>> round(float(inspect(simulate_weld(100, rng=0).data).thickness.median()), 3)
     0.025
     """
     method = as_choice(method, "method", ("auto", "lasso"))

@@ -162,7 +162,7 @@ def plot(result: xr.Dataset, title: str = "Ultrasonic inspection") -> Figure:
     --------
     >>> from sparsense.apps.ndt import inspect
     >>> from sparsense.datasets import simulate_weld
-    >>> figure = plot(inspect(simulate_weld(40, rng=0).data))
+    >>> figure = plot(inspect(simulate_weld(100, rng=0).data))
     """
     figure = new_figure(result, f"{title} ({result.attrs['mode']})", 17, 9)
     if "indication_y" in result:

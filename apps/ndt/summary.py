@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..common.summaries import Lines, summarises
-from .indications import indication_table
+from .table import indication_table
 
 LISTED = 8
 
@@ -45,8 +45,8 @@ def summary(result: xr.Dataset) -> Lines:
     --------
     >>> from sparsense.apps.ndt import inspect
     >>> from sparsense.datasets import simulate_weld
-    >>> summary(inspect(simulate_weld(40, rng=0).data))["data"]
-    '40 traces x 600 samples at 100 MHz, 0.0% clipped'
+    >>> summary(inspect(simulate_weld(100, rng=0).data))["data"]
+    '100 traces x 600 samples at 100 MHz, 0.0% clipped'
     """
     about, table = result.attrs, indication_table(result)
     flaws = table[table.kind == "indication"].sort_values("amplitude_db", ascending=False)

@@ -15,9 +15,10 @@ from ..common.stacks import stackable
 from ..common.verdicts import judged
 from .check import check_wall
 from .conditioning import Conditioned, condition
+from .readings import LONGEST_PRETRIGGER, Knowledge, Start
 from .scan import Scan, as_gate, as_scan
 from .transmit import Transmit, find_transmit
-from .walls import LONGEST_PRETRIGGER, Knowledge, Part, Start, find_part
+from .walls import Part, find_part
 
 # An echo in the ring-down has to top it by this factor.
 ABOVE_RINGING = 2.0
@@ -143,7 +144,7 @@ def measure_wall(scan: Scan, controls: Controls, declip: bool) -> Wall:
         velocity = _calibrated(scan, part, period, controls.calibrate)
     back = np.argsort(scan.path_order())
     part = part._replace(
-        picks=of_traces(part.picks, back), **{k: getattr(part, k)[back] for k in Part._fields[1:6]}
+        picks=of_traces(part.picks, back), **{k: getattr(part, k)[back] for k in Part._fields[1:7]}
     )
     if _is_a_point(scan, part, period, velocity):
         part = part._replace(trip=np.nan * part.trip, height=np.nan * part.height, echoes=0 * part.echoes)
