@@ -57,6 +57,10 @@ class Operator(LinearOperator):
         """Apply to an array, compose with an operator, or scale by a number."""
         if isinstance(x, Operator):
             return Product(self, x)
+        if hasattr(x, "rmatvec"):
+            from .matrix import as_operator
+
+            return Product(self, as_operator(x))
         if np.isscalar(x):
             return Scaled(self, np.full(self.shape[1], x))
         return super().dot(x)

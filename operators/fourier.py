@@ -48,12 +48,13 @@ class Fourier(Operator):
 
     Parameters
     ----------
-    size : int
-        The number of frequencies k.
+    size : int or tuple
+        The number of frequencies k; or the shape of an image, which is transformed along every axis.
     rows : indices or boolean mask, optional
-        The frequencies that are measured; all by default.
+        The frequencies that are measured, in the order of ``fftfreq``; all by default. For an image, a mask of
+        its shape or flat indices.
     oversampling : int
-        Columns for each frequency.
+        Columns for each frequency, along each axis.
     columns : int, optional
         Keep only the first so many columns, such as the delays within a cyclic prefix.
     sign : {-1, 1}
@@ -62,22 +63,30 @@ class Fourier(Operator):
     --------
     >>> Fourier(64, rows=[0, 5, 9], oversampling=2).shape
     (3, 128)
+    >>> Fourier((8, 8), rows=np.eye(8, dtype=bool)).shape
+    (8, 64)
     """
 
     fast_gram = True
 
     def __init__(
         self,
-        size: int,
+        size: int | tuple[int, ...],
         rows: ArrayLike | None = None,
         *,
         oversampling: int = 1,
         columns: int | None = None,
         sign: int = -1,
     ) -> None:
-        self.size = as_count(size, "size")
-        self.length = self.size * as_count(oversampling, "oversampling")
+        shape = as_shape(size, "size") if np.ndim(size) else (as_count(size, "size"),)
+        self.grid = tuple(side * as_count(oversampling, "oversampling") for side in shape)
+        self.size, self.length = math.prod(shape), math.prod(self.grid)
+        if rows is not None and np.ndim(rows) > 1 and len(shape) > 1:
+            if np.shape(rows) != shape or not np.isin(rows, (0, 1)).all():
+                raise InputError(f"rows has shape {np.shape(rows)}; pass a mask of true and false of shape {shape}")
+            rows = np.ravel(rows).astype(bool)
         self.rows = np.arange(self.size) if rows is None else as_indices(rows, "rows", self.size)
+        self.places = np.ravel_multi_index(np.unravel_index(self.rows, shape), self.grid)
         count = self.length if columns is None else as_count(columns, "columns")
         if count > self.length or sign not in (-1, 1):
             raise InputError(
@@ -89,19 +98,21 @@ class Fourier(Operator):
     def _transform(self, x: Array, sign: int) -> Array:
         from scipy import fft
 
-        if sign < 0:
-            return fft.fft(x, self.length, axis=0)
-        return fft.ifft(x, self.length, axis=0, norm="forward")
+        if len(x) < self.length:
+            x = np.concatenate([x, np.zeros((self.length - len(x), *x.shape[1:]), x.dtype)])
+        cube, axes = x.reshape(*self.grid, *x.shape[1:]), range(len(self.grid))
+        return (fft.fftn(cube, axes=axes) if sign < 0 else fft.ifftn(cube, axes=axes, norm="forward")).reshape(x.shape)
 
     def _matmat(self, x: Array) -> Array:
-        return self._transform(x, self.sign)[self.rows] / math.sqrt(self.size)
+        return self._transform(x, self.sign)[self.places] / math.sqrt(self.size)
 
     def _rmatmat(self, y: Array) -> Array:
-        spread = scatter(y / math.sqrt(self.size), self.rows, self.length)
+        spread = scatter(y / math.sqrt(self.size), self.places, self.length)
         return self._transform(spread, -self.sign)[: self.shape[1]]
 
     def _columns(self, index: Array) -> Array:
-        turns = np.outer(self.rows, index) % self.length / self.length
+        axes = zip(np.unravel_index(self.places, self.grid), np.unravel_index(index, self.grid), self.grid, strict=True)
+        turns = sum(np.outer(k, j) % side / side for k, j, side in axes)
         return np.exp(self.sign * 2j * np.pi * turns) / math.sqrt(self.size)
 
     def column_norms(self) -> Array:
@@ -109,8 +120,9 @@ class Fourier(Operator):
 
     def gram(self, indices: ArrayLike) -> Array:
         index = np.asarray(indices, np.intp)
-        by_lag = self._transform(np.bincount(self.rows, minlength=self.length) / self.size, self.sign)
-        return by_lag[(index - index[:, None]) % self.length]
+        by_lag = self._transform(np.bincount(self.places, minlength=self.length) / self.size, self.sign)
+        lags = [j - j[:, None] for j in np.unravel_index(index, self.grid)]
+        return by_lag[np.ravel_multi_index(lags, self.grid, mode="wrap")]
 
 
 class RandomTransform(Operator):

@@ -99,19 +99,22 @@ class Foreign(Operator):
             raise InputError("A has no adjoint; define its rmatvec") from None
         if backward.size != shape[1]:
             raise InputError(f"A.rmatvec returns {backward.size} values, but A.shape is {shape}")
-        super().__init__(np.result_type(declared, forward.dtype), shape)
+        # An operator that is linear over the reals only may refuse complex numbers on its real side.
+        self.real_output = forward.dtype.kind != "c"
+        takes = backward.dtype if backward.imag.any() else declared  # complex x, though y is real
+        super().__init__(np.result_type(declared, forward.dtype, takes), shape)
 
-    def _each_column(self, function: Any, x: Array) -> Array:
+    def _each_column(self, function: Any, x: Array, real: bool = False) -> Array:
         if x.dtype.kind == "c" and self.dtype.kind != "c":  # a real operator may drop imaginary parts
             return self._each_column(function, x.real) + 1j * self._each_column(function, x.imag)
-        columns = np.array(x.T, dtype=self.dtype, order="C")
+        columns = np.array(x.T.real if real else x.T, np.finfo(self.dtype).dtype if real else self.dtype, order="C")
         return np.stack([np.array(function(column)).ravel() for column in columns], axis=1)
 
     def _matmat(self, x: Array) -> Array:
         return self._each_column(self.inner.matvec, x)
 
     def _rmatmat(self, y: Array) -> Array:
-        return self._each_column(self.inner.rmatvec, y)
+        return self._each_column(self.inner.rmatvec, y, self.real_output and not y.imag.any())
 
 
 def as_operator(A: Any) -> Operator:

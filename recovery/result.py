@@ -47,6 +47,9 @@ class Result:
         Why `x` may be wrong, a line each. Each was also raised as an `InputWarning`.
     check : str
         The figure that `x` was tested by on the data; empty if there was no such test.
+    probability, deviation : arrays like `x`, or None
+        The posterior chance that each entry is not zero, and its expected rms error. ``"bayes"`` gives
+        them, and ``"auto"`` unless its fit is exact.
     """
 
     x: Array = field(repr=False)
@@ -58,6 +61,8 @@ class Result:
     info: dict[str, Any] = field(default_factory=dict, repr=False)
     concerns: tuple[str, ...] = ()
     check: str = field(default="", repr=False)
+    probability: Array | None = field(default=None, repr=False)
+    deviation: Array | None = field(default=None, repr=False)
 
     @property
     def verdict(self) -> str:

@@ -14,7 +14,7 @@ from sparsense.operators.notices import concern
 from sparsense.recovery import Hierarchical, Joint, Sparse, recover
 from sparsense.recovery.bayes import activity
 from sparsense.recovery.bayes.covariance import fit_covariance
-from sparsense.recovery.bayes.vamp import vamp
+from sparsense.recovery.bayes.groups import group_evidence
 from sparsense.recovery.result import not_converged
 from sparsense.recovery.runtime import one_blas_thread, spans
 
@@ -90,7 +90,7 @@ def _gather_evidence(
             outer = sum(part @ part.conj().T for part in parts) * (
                 (raw.right * by_tap**2) @ raw.right.conj().T
             )
-        found, used = vamp(A, data, users, outer, active), "message-passing"
+        found, used = group_evidence(A, data, users, outer, active), "message-passing"
         crowded = not found.converged or np.count_nonzero(found.energy > 2 * data.shape[1]) > rows / 2
     if method == "covariance" or (many and (taps == 1 or crowded)):
         found, used = fit_covariance(A.toarray(), data, users), "covariance"

@@ -2,13 +2,17 @@
 
 import copy
 import math
+from collections.abc import Iterable
 from functools import wraps
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsense.operators.checks import Array, InputError, as_array, as_count, as_indices
+
+if TYPE_CHECKING:
+    from ..bayes.priors import Support
 
 Counts = tuple[Any, ...]
 
@@ -79,7 +83,11 @@ class Model:
         """The logarithm of the number of allowed supports, of which `support` is one."""
         return log_choose(size, len(support))
 
-    def with_counts(self, counts: Counts) -> Self:
+    def prior(self, size: int, rows: int) -> "Support | None":
+        """The prior on supports that ``method="bayes"`` starts from, for so many `rows`; None if it has none."""
+        return None
+
+    def with_counts(self, counts: Iterable[Any]) -> Self:
         """The same model with other `counts`."""
         other = copy.copy(self)
         other.counts = tuple(counts)
@@ -127,7 +135,7 @@ class Joint:
            [0. , 0. ]])
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model | int) -> None:
         self.model = as_model(model)
 
     def __repr__(self) -> str:
@@ -135,6 +143,10 @@ class Joint:
 
 
 def as_model(model: Any) -> Model:
+    if isinstance(model, int | np.integer) and not isinstance(model, bool):
+        from .nested import Sparse
+
+        return Sparse(int(model))
     if not isinstance(model, Model):
         raise InputError(f"model is {model!r}; pass one such as Sparse(k=10), or a subclass of Model")
     return model

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sparsense.operators.checks import Array, InputError, as_count, as_indices, as_shape
 
+from ..bayes.supports import NestedSupport
 from .base import Counts, Model, log_choose, optional_count
 from .thresholding import Nesting, nesting, threshold
 
@@ -43,6 +44,23 @@ class Nested(Model):
 
     def select_double(self, energy: Array) -> Array:
         return self._select(energy, 2)
+
+    def _amplitude_classes(self, size: int) -> Array:
+        return np.zeros(size, np.int64)
+
+    def prior(self, size: int, rows: int) -> NestedSupport:
+        first, children = tree = self._tree(size)
+        widths, pairs = np.diff(first), list(zip(self.counts, self.limits(size), strict=True))
+        most = self.with_counts([limit if count is None else count for count, limit in pairs])._keep(widths)
+        least = self.with_counts([count or 0 for count in self.counts])._keep(widths)
+        # Nodes are of one kind if they stand equally high, and keep the same share.
+        below, height = children[first[:-1]] - size, np.zeros(len(widths))
+        while not np.array_equal(height, higher := np.where(below < 0, 0, height[below.clip(0)] + 1)):
+            height = higher
+        kind = np.unique(2 * height + most / widths, return_inverse=True)[1]
+        return NestedSupport(
+            size, tree, most / widths, kind, least < most, rows, self._amplitude_classes(size)
+        )
 
 
 class Sparse(Nested):
@@ -174,6 +192,11 @@ class Levels(Nested):
 
     def _keep(self, widths: Array) -> Array:
         return np.array([*self.counts, len(self.sets)])
+
+    def _amplitude_classes(self, size: int) -> Array:
+        classes = np.zeros(size, np.int64)
+        classes[self.members] = np.repeat(np.arange(len(self.sets)), self.limits(size))
+        return classes
 
     def __repr__(self) -> str:
         return f"Levels({len(self.sets)} sets)"

@@ -9,6 +9,7 @@ from sparsense.operators import WaveletSynthesis
 from sparsense.operators.checks import Array, as_shape
 from sparsense.operators.wavelet import level_shapes
 
+from ..bayes.supports import WaveletSupport
 from ..runtime import kernel
 from .base import Counts, Model, log_choose, optional_count
 
@@ -166,6 +167,9 @@ class WaveletTree(Model):
         while self.parent[path[-1]] >= 0:
             path.append(self.parent[path[-1]])
         return np.array(path)
+
+    def prior(self, size: int, rows: int) -> WaveletSupport:
+        return WaveletSupport(self.parent, rows)
 
     def log_supports(self, size: int, support: Array) -> float:
         places = np.count_nonzero(self.parent < 0) + 2 ** len(self.shape) * len(support)

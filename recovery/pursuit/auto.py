@@ -64,7 +64,9 @@ def _explore_whitened(problem: Problem, model: Model, fit: Fit, iterations: int)
     if (whitened := problem.system.whitened) is None:
         return (yield from explore(problem, model, fit, iterations, patience))
     data = np.ascontiguousarray(whitened[0].matmat(problem.data.T).T, problem.data.dtype)
-    white = Problem(whitened[1], data, problem.tolerance / problem.nothing.misfit * norm(data))
+    white = Problem(
+        whitened[1], data, problem.tolerance / problem.nothing.misfit * norm(data), problem.nonnegative
+    )
     found, reason = yield from explore(white, model, white.fit(fit.support), iterations, patience)
     return Outcome(problem.fit(found.support), reason)
 

@@ -44,7 +44,8 @@ def fista(
         boost = max(1.0, boost * CONTINUATION)
         while True:
             entry, group = (weight * boost / lipschitz for weight in weights)
-            x = shrink(proxy(ahead, gradient / lipschitz), entry, group, groups)
+            moved = proxy(ahead, gradient / lipschitz)
+            x = shrink(np.maximum(moved, 0) if problem.nonnegative else moved, entry, group, groups)
             step = x - ahead.spread(size)
             residual = problem.data - problem.system.apply(x)
             if norm(residual - ahead.residual) <= np.sqrt(lipschitz) * norm(step) + problem.negligible:

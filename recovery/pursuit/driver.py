@@ -26,7 +26,7 @@ def drive(
     products = [0] * len(runs)
     replies: dict[int, Any] = dict.fromkeys(range(len(runs)))
     while replies:
-        waiting: dict[System, dict[int, Array]] = defaultdict(dict)
+        waiting: dict[System, dict[int, tuple[Problem, Fit]]] = defaultdict(dict)
         for index, reply in replies.items():
             try:
                 problem, fit = runs[index].send(reply)
@@ -34,10 +34,13 @@ def drive(
                 values[index] = end.value
                 continue
             if not (watch and products[index] and watch(index, products[index], problem, fit)):
-                waiting[problem.system][index] = fit.residual
+                waiting[problem.system][index] = problem, fit
                 products[index] += 1
         replies = {}
-        for system, residuals in waiting.items():
-            gradients = system.correlate(np.concatenate(list(residuals.values())))
-            replies.update(zip(residuals, gradients.reshape(len(residuals), -1, system.size), strict=True))
+        for system, asked in waiting.items():
+            gradients = system.correlate(np.concatenate([fit.residual for _, fit in asked.values()]))
+            for (index, (problem, fit)), gradient in zip(
+                asked.items(), gradients.reshape(len(asked), -1, system.size), strict=True
+            ):
+                replies[index] = problem.feasible(fit, gradient)
     return list(zip(values, products, strict=True))

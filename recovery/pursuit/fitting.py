@@ -16,6 +16,8 @@ MAX_STORED_ENTRIES = 1 << 23
 # Up to this size of support, and number of signals, our own kernels beat BLAS and LAPACK.
 SMALL, FEW = 160, 8
 MAX_CG_STEPS = 300
+# On a large support, negative entries are dropped and the rest refitted so many times.
+NONNEGATIVE_ROUNDS = 3
 
 
 class Fit(NamedTuple):
@@ -39,8 +41,8 @@ def norm(values: Array) -> float:
 class Problem:
     """Data (signals, rows) for a `System`. It keeps the columns of the last support, and their Gram."""
 
-    def __init__(self, system: System, data: Array, tolerance: float) -> None:
-        self.system, self.data, self.tolerance = system, data, tolerance
+    def __init__(self, system: System, data: Array, tolerance: float, nonnegative: bool = False) -> None:
+        self.system, self.data, self.tolerance, self.nonnegative = system, data, tolerance, nonnegative
         self.negligible = 300 * float(np.finfo(system.dtype).eps)
         self.held = self.slots = np.zeros(0, np.int64)
         self.columns, self.gram = np.zeros((0, system.rows), system.dtype), np.zeros((0, 0), system.dtype)
@@ -56,14 +58,37 @@ class Problem:
 
     def estimate(self, support: Array, values: Array) -> Fit:
         """The estimate that has `values` on `support`."""
+        values = np.maximum(values, 0) if self.nonnegative else values
         return self._leaving(support, values, self.system.apply(values, support))
 
     def _leaving(self, support: Array, values: Array, explained: Array) -> Fit:
         residual = self.data - explained
         return Fit(support, values, residual, norm(residual))
 
+    def feasible(self, fit: Fit, gradient: Array) -> Array:
+        """`gradient`, without what would turn a zero of `fit` negative where that is not allowed."""
+        return (
+            np.where(fit.spread(self.system.size) > 0, gradient, np.maximum(gradient, 0))
+            if self.nonnegative
+            else gradient
+        )
+
     def fit(self, support: Array) -> Fit:
         """The least-squares estimate on a sorted `support`; of least norm if it outnumbers the rows."""
+        fit = self._least_squares(support)
+        if not self.nonnegative or fit.values.min(initial=0) >= 0:
+            return fit
+        if len(support) * self.system.rows <= MAX_STORED_ENTRIES and len(support) <= MAX_DIRECT // 4:
+            from scipy.optimize import nnls
+
+            columns = self._unit_columns(support).T
+            values = [nnls(columns, row, maxiter=30 * len(support))[0] for row in self.data]
+            return self.estimate(support, np.array(values, self.system.dtype))
+        for _ in range(NONNEGATIVE_ROUNDS):
+            fit = self._least_squares(fit.support[fit.values.max(axis=0) > 0])
+        return self.estimate(support, fit.spread(self.system.size).take(support, axis=1))
+
+    def _least_squares(self, support: Array) -> Fit:
         system, count = self.system, len(support)
         if count == 0:
             return self.nothing

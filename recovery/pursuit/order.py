@@ -10,9 +10,10 @@ from sparsense.operators.checks import Array
 from ..models import Model
 from ..models.base import Counts
 from .fitting import Fit, Problem
-from .greedy import EXACT, Outcome, Steps, energy
+from .greedy import EXACT, SETTLED, Outcome, Steps, energy
 
 Solver = Callable[[Problem, Model, Fit], Steps]
+Hint = Callable[[], tuple[Counts, Array] | None]
 Search = Generator[tuple[Problem, Fit], Array, tuple[Outcome, Model]]
 
 GROWTH = 1.3
@@ -53,11 +54,17 @@ def _replaced(counts: Counts, place: int, value: int) -> Counts:
 
 
 def choose_sparsity(
-    problem: Problem, model: Model, quick: Solver, thorough: Solver, noise: float | None
+    problem: Problem,
+    model: Model,
+    quick: Solver,
+    thorough: Solver,
+    noise: float | None,
+    hint: Hint | None = None,
 ) -> Search:
     """Grow the open counts of `model` in steps, then search around the best ones.
 
-    `quick` solves the trials; `thorough` has the last word where they leave a residual.
+    `quick` solves the trials; `thorough` has the last word where they leave a residual, and then so has
+    the `hint`, which gives counts and the energy of each entry.
     """
     size, rows = problem.system.size, problem.system.rows
     limits, places = model.limits(size), [i for i, count in enumerate(model.counts) if count is None]
@@ -108,6 +115,16 @@ def choose_sparsity(
         )
         for counts in {shortest(), roomy} - {empty}:
             yield from attempt(counts, fit_of(counts), thorough)
+    if hint and fit_of(shortest()).misfit > problem.tolerance and (hinted := hint()):
+        sized = model.with_counts(counts := hinted[0])
+        start = problem.fit(sized.select(hinted[1]))
+        rival = (
+            description_length(problem, sized, start, noise),
+            Outcome(start, SETTLED if start.misfit > problem.tolerance else EXACT),
+        )
+        tried[counts] = min(rival, tried.get(counts, rival), key=lambda one: one[0])
+        if start.misfit > problem.tolerance:
+            yield from attempt(counts, start, thorough)
     for i in places * (1 if len(places) == 1 else 2):
         stride = max(1, shortest()[i] // 4)
         while stride:

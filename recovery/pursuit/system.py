@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from sparsense.operators import Dense, Kronecker, Operator, as_operator
-from sparsense.operators.base import energy
+from sparsense.operators.base import Scaled, energy
 from sparsense.operators.checks import Array, InputError, as_array
 
+from ..bayes.linear import IterativeStep, LinearStep, direct_step
 from ..runtime import kernel
 
 # Column norms that would take more work than this, in matrix entries, are estimated from probes.
@@ -130,6 +131,11 @@ class System:
         """Copy a matrix into column order, which repays itself when many supports are gathered."""
         if self.matrix is not None:
             self.matrix = np.asfortranarray(self.matrix)
+
+    @cached_property
+    def linear_step(self) -> LinearStep:
+        """For message passing."""
+        return direct_step(self.operator) or IterativeStep(Scaled(self.operator, self.scale), self.scale)
 
     @cached_property
     def whitened(self) -> "tuple[Operator, System] | None":

@@ -1,0 +1,69 @@
+"""Whether an answer can be trusted: by its posterior, or by what a chance fit would achieve."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..bayes.posterior import Posterior
+from ..models import Model
+from ..result import Result
+from .fitting import Fit, Problem, norm
+
+# Expected errors, as shares of the energy of x: one that is too large, and one that does not matter.
+LARGE_ERROR, SMALL_ERROR = 0.1, 0.005
+# In between, the error may be nearly 6 dB above what it would be with the support known.
+UNCERTAIN_SUPPORT = 3.5
+# A fit has to be this many nats likelier than the best of all supports would be on noise.
+BEYOND_CHANCE = 3.0
+MAX_INVERTED = 500
+ADVICE = "take more measurements, or use a model that says more of x"
+
+
+def lead_over_chance(problem: Problem, model: Model, fit: Fit) -> float:
+    """In nats. Each spare measurement that is explained counts for the fit, and each other support against."""
+    used = fit.support[np.abs(fit.values).max(axis=0, initial=0) > problem.tolerance]
+    rows, parts = problem.system.rows, len(problem.data) * (1 + np.iscomplexobj(problem.data))
+    if len(used) >= rows:
+        return -math.inf
+    left = max(fit.misfit, problem.tolerance, 1e-15) / problem.nothing.misfit * math.sqrt(rows / (rows - len(used)))
+    return -(rows - len(used)) * parts * math.log(left) - model.log_supports(problem.system.size, used)
+
+
+def _error_with_the_support_known(problem: Problem, posterior: Posterior) -> float:
+    system, count = problem.system, float(posterior.probability.sum())
+    likely = np.flatnonzero((posterior.probability > 0.5) & (system.scale > 0))
+    inflation = 1 / max(1 - count / system.rows, 0.1)
+    if 0 < len(likely) <= min(MAX_INVERTED, 0.9 * system.rows):
+        gram = system.operator.gram(likely) * np.outer(system.scale[likely], system.scale[likely])
+        inflation = float(np.mean(1 / np.maximum(np.linalg.eigvalsh(gram), 1e-6)))
+    return count * inflation * posterior.noise * len(problem.data)
+
+
+def _error(posterior: Posterior, fit: Fit) -> float:
+    return float(posterior.variance.sum()) + norm(posterior.mean - fit.spread(posterior.mean.shape[1])) ** 2
+
+
+def expected_error(posterior: Posterior, fit: Fit) -> float:
+    """The energy of the error of `fit`, as a share of that of x."""
+    return _error(posterior, fit) / (norm(posterior.mean) ** 2 + float(posterior.variance.sum()) or 1)
+
+
+def judge(result: Result, problem: Problem, model: Model, fit: Fit, posterior: Posterior | None) -> Result:
+    """`result`, with the check and the concerns of its `fit`."""
+    rows, size, count = problem.system.rows, problem.system.size, result.info["sparsity"]
+    check = concern = ""
+    if problem.nothing.misfit == 0:
+        return result
+    if posterior is not None:
+        share = expected_error(posterior, fit)
+        check = f"the posterior expects an error of {math.sqrt(share):.1%} of x"
+        if share > LARGE_ERROR:
+            concern = f"the {rows} measurements do not determine x: {check}; {ADVICE}"
+        elif share > SMALL_ERROR and result.method != "bayes" and _error(posterior, fit) > UNCERTAIN_SUPPORT * _error_with_the_support_known(problem, posterior):
+            concern = f"which entries are non-zero is uncertain, and {check}; see probability, or use method 'bayes'"
+    elif rows < size and lead_over_chance(problem, model, fit) < BEYOND_CHANCE:
+        concern = f"{count} non-zeros would fit any {rows} measurements about as well; {ADVICE}"
+    elif fit.misfit <= problem.tolerance:
+        check = f"the fit is exact, with {rows - count} measurements to spare"
+    return replace(result, check=check, concerns=result.concerns + (concern,) * bool(concern))

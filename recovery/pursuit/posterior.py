@@ -1,0 +1,64 @@
+"""Message passing on a pursuit's `Problem`, and what its posterior adds to ``"auto"``."""
+
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from sparsense.operators.checks import Array
+
+from ..bayes.posterior import Posterior, posteriors
+from ..models import Model, Sparse
+from ..models.base import Counts
+from .fitting import Fit, Problem
+from .greedy import energy
+
+# As a stage, message passing takes so many steps; fewer by conjugate gradients; none on more unknowns.
+STEPS, ITERATIVE_STEPS, MOST_UNKNOWNS = 150, 40, 1 << 18
+
+
+def pass_over(
+    problem: Problem, model: Model, noise: float | None, start: Array | None = None
+) -> Iterator[Posterior]:
+    """The posteriors for the unit columns of the problem's system. A model without a prior is `Sparse`."""
+    system = problem.system
+    prior = model.prior(system.size, system.rows) or Sparse().prior(system.size, system.rows)
+    length = np.where(system.scale > 0, 1 / np.where(system.scale > 0, system.scale, 1), 0)
+    start = None if start is None else start * system.scale
+    for found in posteriors(system.linear_step, problem.data, prior, noise, problem.nonnegative, start):
+        yield found._replace(mean=found.mean * length, variance=found.variance * length**2)
+
+
+def last_posterior(
+    problem: Problem, model: Model, noise: float | None, iterations: int, start: Fit | None = None
+) -> Posterior | None:
+    """None where it would cost too much."""
+    system = problem.system
+    if system.size * len(problem.data) > 8 * MOST_UNKNOWNS or system.size > MOST_UNKNOWNS:
+        return None
+    steps = min(iterations, STEPS if system.linear_step.direct else ITERATIVE_STEPS)
+    return deque(islice(pass_over(problem, model, noise, start and start.spread(system.size)), steps), 1)[0]
+
+
+def likely_energy(posterior: Posterior) -> Array:
+    return energy(posterior.mean) * posterior.probability
+
+
+def counts_for(model: Model, posterior: Posterior) -> Counts:
+    """The least open counts with which `model` holds the entries that are probably not zero."""
+    likely = np.flatnonzero(posterior.probability > 0.5)
+    score = np.zeros(len(posterior.probability))
+    score[likely] = 1
+    counts = [
+        limit if count is None else count
+        for count, limit in zip(model.counts, model.limits(len(score)), strict=True)
+    ]
+    for place in (place for place, count in enumerate(model.counts) if count is None):
+        low, high = 1, min(counts[place], max(1, 2 * len(likely)))
+        while low < high:
+            counts[place] = (low + high) // 2
+            holds = np.isin(likely, model.with_counts(counts).select(score)).all()
+            low, high = (low, counts[place]) if holds else (counts[place] + 1, high)
+        counts[place] = high
+    return tuple(counts)

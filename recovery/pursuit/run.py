@@ -1,0 +1,204 @@
+"""Runs the method of a `Plan` on some signals."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from sparsense.operators.checks import (
+    Array,
+)
+
+from ..bayes.posterior import Posterior
+from ..models import Model, Sparse
+from ..models.base import Counts
+from ..result import Result, with_convergence
+from . import baselines, greedy
+from .check import LARGE_ERROR, expected_error, judge
+from .driver import drive
+from .fitting import Fit, Problem
+from .greedy import EXACT, EXHAUSTED, Outcome, Steps, energy
+from .order import Search, Solver, allowed_part, choose_sparsity, description_length
+from .plan import CONVEX, GREEDY, Plan
+from .posterior import STEPS, counts_for, last_posterior, likely_energy, pass_over
+from .signal import STOPPED, Signal
+
+BASELINE_ITERATIONS, BAYES_ITERATIONS = 5000, 500
+STEADY = "posterior settled"
+# A fit that is so many nats better than where message passing ended gets a posterior of its own.
+ELSEWHERE = 10.0
+# Message passing starts anew so many times, where A has at most so many entries.
+RESTARTS, MAX_RESTARTED = 3, 1 << 21
+
+
+def solve_signals(signals: list[Signal], plan: Plan, callback: Any, first: int | None) -> list[Result]:
+    if plan.method == "bayes":
+        return [
+            _bayes(signal, plan, callback, {} if first is None else {"signal": first + index})
+            for index, signal in enumerate(signals)
+        ]
+    stopped: dict[int, Fit] = {}
+
+    def watch(index: int, iteration: int, problem: Problem, fit: Fit) -> bool:
+        signal = signals[index]
+        if problem is not signal.problem:  # an estimate from the whitened system
+            fit = signal.problem.fit(fit.support)
+        info = {} if first is None else {"signal": first + index}
+        if callback(signal.result(fit, iteration, STOPPED, plan.method, info)):
+            stopped[index] = fit
+        return index in stopped
+
+    results = []
+    ends = drive([_run(signal, plan) for signal in signals], watch if callback else None)
+    for index, (value, iterations) in enumerate(ends):
+        (fit, reason), model = value or (Outcome(stopped[index], STOPPED), plan.model)
+        result = signals[index].result(fit, iterations, reason, plan.method, {"model": model})
+        if reason != STOPPED:  # a callback has its own rule
+            result = with_convergence(result)
+            result = _checked(signals[index], plan, model, fit, result) if plan.method == "auto" else result
+        results.append(result)
+    return results
+
+
+def _run(signal: Signal, plan: Plan) -> Search:
+    problem, model = signal.problem, plan.model
+    if problem.nothing.misfit == 0:
+        return Outcome(problem.nothing, EXACT), model
+    noise = signal.noise(plan.noise)
+    start = problem.nothing
+    quick: Solver
+    thorough: Solver
+    if signal.start is not None and signal.start.any() and None not in model.counts:
+        support = allowed_part(model, signal.start)
+        start = problem.estimate(support, signal.start.take(support, axis=1))
+        if start.misfit <= problem.tolerance and plan.weights is None:
+            return Outcome(start, EXACT), model
+    if plan.method in GREEDY:
+        function, limit = GREEDY[plan.method]
+        if plan.step is not None:
+            function = partial(greedy.fixed_step_iht, step=plan.step)
+        quick = thorough = partial(function, iterations=plan.iterations or limit)
+        if plan.method == "omp" and model.counts.count(None) > 1:
+            quick = thorough = partial(_afresh, quick)
+        if plan.method == "auto":
+            quick = partial(greedy.htp, iterations=min(plan.iterations or limit, 20))
+    else:
+        estimate = yield from _baseline(signal, plan, start, noise)
+        if plan.weights is not None:
+            return estimate, model
+        quick = thorough = partial(_project, estimate)
+    hint = partial(_hint, signal, plan) if plan.method == "auto" else None
+    if None in model.counts:
+        return (yield from choose_sparsity(problem, model, quick, thorough, noise, hint))
+    outcome = yield from thorough(problem, model, start)
+    if hint and outcome.fit.misfit > problem.tolerance and (hinted := hint()):
+        other = yield from thorough(problem, model, problem.fit(model.select(hinted[1])))
+        outcome = yield from _restarts(signal, plan, thorough, min(outcome, other, key=_misfit))
+    return outcome, model
+
+
+def _misfit(outcome: Outcome) -> float:
+    return outcome.fit.misfit
+
+
+def _restarts(signal: Signal, plan: Plan, solver: Solver, best: Outcome) -> Steps:
+    """Where message passing is stuck, a start from a random half of the best fit may get through."""
+    problem, model, rng = signal.problem, plan.model, np.random.default_rng(0)
+    for _ in range(RESTARTS if problem.system.rows * problem.system.size <= MAX_RESTARTED else 0):
+        assert signal.posterior is not None
+        if best.fit.misfit <= problem.tolerance or expected_error(signal.posterior, best.fit) < LARGE_ERROR:
+            break
+        half = best.fit._replace(values=best.fit.values * (rng.random(len(best.fit.support)) < 0.5))
+        found = last_posterior(problem, model, signal.noise(plan.noise), plan.iterations or STEPS, half)
+        assert found is not None
+        other = yield from solver(problem, model, problem.fit(model.select(likely_energy(found))))
+        best = min(best, other, key=_misfit)
+    return best
+
+
+def _hint(signal: Signal, plan: Plan) -> tuple[Counts, Array] | None:
+    """Where message passing sees the signal. It gets nearer to the limit of recovery than any pursuit."""
+    problem, model = signal.problem, plan.model
+    if model.prior(problem.system.size, problem.system.rows) is not None:
+        signal.posterior = last_posterior(problem, model, signal.noise(plan.noise), plan.iterations or STEPS)
+    return signal.posterior and (counts_for(model, signal.posterior), likely_energy(signal.posterior))
+
+
+def _checked(signal: Signal, plan: Plan, model: Model, fit: Fit, result: Result) -> Result:
+    """The `result` of ``"auto"``, with its check and its error bars."""
+    problem, posterior, noise = signal.problem, signal.posterior, signal.noise(plan.noise)
+    if fit.misfit <= problem.tolerance:
+        return judge(result, problem, model, fit, None)
+    length = description_length(problem, model, fit, noise)
+    if posterior is not None:
+        sized = plan.model.with_counts(counts_for(plan.model, posterior))
+        rival = description_length(problem, sized, problem.fit(sized.select(likely_energy(posterior))), noise)
+    if posterior is None or length < rival - ELSEWHERE:
+        posterior = last_posterior(problem, plan.model, noise, STEPS, fit)
+    result = replace(result, info=result.info | {"description_length": signal.in_nats(length)})
+    return judge(
+        signal.with_error_bars(result, fit, posterior) if posterior else result,
+        problem,
+        model,
+        fit,
+        posterior,
+    )
+
+
+def _bayes(signal: Signal, plan: Plan, callback: Any, about: dict[str, Any]) -> Result:
+    problem, size, limit = signal.problem, signal.problem.system.size, plan.iterations or BAYES_ITERATIONS
+    if problem.nothing.misfit == 0:
+        zeros = np.zeros((len(problem.data), size))
+        result = signal.result(problem.nothing, 0, EXACT, "bayes", {"model": plan.model})
+        return signal.with_error_bars(result, problem.nothing, Posterior(zeros, zeros, zeros[0], 0.0, True))
+
+    def answer(posterior: Posterior, iteration: int, reason: str) -> tuple[Result, Fit]:
+        fit = problem.estimate(np.arange(size), posterior.mean.astype(problem.system.dtype))
+        result = signal.result(fit, iteration, reason, "bayes", about)
+        noise = math.sqrt(posterior.noise * (1 + signal.split)) * signal.unit
+        info = {
+            **about,
+            "model": plan.model,
+            "sparsity": int(np.sum(posterior.probability > 0.5)),
+            "noise": noise,
+        }
+        return signal.with_error_bars(replace(result, info=info), fit, posterior), fit
+
+    steps = islice(pass_over(problem, plan.model, signal.noise(plan.noise), signal.start), limit)
+    for iteration, posterior in enumerate(steps, 1):
+        if callback and callback(result := answer(posterior, iteration, STOPPED)[0]):
+            return result
+    result, fit = answer(posterior, iteration, STEADY if posterior.settled else EXHAUSTED)
+    likely = problem.fit(np.flatnonzero(posterior.probability > 0.5))
+    length = signal.in_nats(description_length(problem, Sparse(), likely, signal.noise(plan.noise)))
+    result = replace(result, info=result.info | {"description_length": length})
+    return judge(with_convergence(result), problem, plan.model, fit, posterior)
+
+
+def _baseline(signal: Signal, plan: Plan, start: Fit, noise: float | None) -> Steps:
+    problem, iterations = signal.problem, plan.iterations or BASELINE_ITERATIONS
+    if plan.method == "sbl":
+        return (yield from baselines.sbl(problem, start, iterations, noise))
+    groups = plan.model.groups(problem.system.size)
+    if plan.weights is not None:
+        entry, group = (weight / signal.unit for weight in plan.weights)
+    else:
+        largest = math.sqrt(energy(problem.system.correlate(problem.data)).max())
+        level = max(baselines.SMALL_WEIGHT * largest, (noise or 0) * math.sqrt(len(problem.data)))
+        entry, group = (share * level for share in CONVEX[plan.method])
+    return (yield from baselines.fista(problem, start, iterations, (entry, group), groups))
+
+
+def _afresh(solver: Solver, problem: Problem, model: Model, start: Fit) -> Steps:
+    """OMP never drops an entry, so it must not inherit those that another shape of model forced on it."""
+    return solver(problem, model, problem.nothing)
+
+
+def _project(estimate: Outcome, problem: Problem, model: Model, start: Fit) -> Steps:
+    """Refit a baseline's estimate on the part of it that `model` allows."""
+    yield from ()
+    fit = problem.fit(model.select(energy(estimate.fit.spread(problem.system.size))))
+    return Outcome(fit, EXACT if fit.misfit <= problem.tolerance else estimate.reason)
