@@ -51,8 +51,8 @@ class Fourier(Operator):
     size : int or tuple
         The number of frequencies k; or the shape of an image, which is transformed along every axis.
     rows : indices or boolean mask, optional
-        The frequencies that are measured, in the order of ``fftfreq``; all by default. For an image, a mask of
-        its shape or flat indices.
+        The frequencies that are measured, in the order of ``fftfreq``; all by default. For an image, a mask
+        of its shape or flat indices.
     oversampling : int
         Columns for each frequency, along each axis.
     columns : int, optional
@@ -83,7 +83,9 @@ class Fourier(Operator):
         self.size, self.length = math.prod(shape), math.prod(self.grid)
         if rows is not None and np.ndim(rows) > 1 and len(shape) > 1:
             if np.shape(rows) != shape or not np.isin(rows, (0, 1)).all():
-                raise InputError(f"rows has shape {np.shape(rows)}; pass a mask of true and false of shape {shape}")
+                raise InputError(
+                    f"rows has shape {np.shape(rows)}; pass a mask of true and false of shape {shape}"
+                )
             rows = np.ravel(rows).astype(bool)
         self.rows = np.arange(self.size) if rows is None else as_indices(rows, "rows", self.size)
         self.places = np.ravel_multi_index(np.unravel_index(self.rows, shape), self.grid)
@@ -101,7 +103,9 @@ class Fourier(Operator):
         if len(x) < self.length:
             x = np.concatenate([x, np.zeros((self.length - len(x), *x.shape[1:]), x.dtype)])
         cube, axes = x.reshape(*self.grid, *x.shape[1:]), range(len(self.grid))
-        return (fft.fftn(cube, axes=axes) if sign < 0 else fft.ifftn(cube, axes=axes, norm="forward")).reshape(x.shape)
+        return (
+            fft.fftn(cube, axes=axes) if sign < 0 else fft.ifftn(cube, axes=axes, norm="forward")
+        ).reshape(x.shape)
 
     def _matmat(self, x: Array) -> Array:
         return self._transform(x, self.sign)[self.places] / math.sqrt(self.size)
@@ -111,7 +115,12 @@ class Fourier(Operator):
         return self._transform(spread, -self.sign)[: self.shape[1]]
 
     def _columns(self, index: Array) -> Array:
-        axes = zip(np.unravel_index(self.places, self.grid), np.unravel_index(index, self.grid), self.grid, strict=True)
+        axes = zip(
+            np.unravel_index(self.places, self.grid),
+            np.unravel_index(index, self.grid),
+            self.grid,
+            strict=True,
+        )
         turns = sum(np.outer(k, j) % side / side for k, j, side in axes)
         return np.exp(self.sign * 2j * np.pi * turns) / math.sqrt(self.size)
 

@@ -107,7 +107,9 @@ class Foreign(Operator):
     def _each_column(self, function: Any, x: Array, real: bool = False) -> Array:
         if x.dtype.kind == "c" and self.dtype.kind != "c":  # a real operator may drop imaginary parts
             return self._each_column(function, x.real) + 1j * self._each_column(function, x.imag)
-        columns = np.array(x.T.real if real else x.T, np.finfo(self.dtype).dtype if real else self.dtype, order="C")
+        columns = np.array(
+            x.T.real if real else x.T, np.finfo(self.dtype).dtype if real else self.dtype, order="C"
+        )
         return np.stack([np.array(function(column)).ravel() for column in columns], axis=1)
 
     def _matmat(self, x: Array) -> Array:

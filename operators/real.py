@@ -65,10 +65,11 @@ def adjoint_concerns(A: Operator) -> tuple[str, ...]:
     image = A._matmat(x)
     size = (energy(image) / len(y)) ** 0.5
     y = (size * y + image / len(y) ** 0.5).astype(y.dtype)  # so that the product cannot be small by chance
-    error = abs(np.vdot(image, y.astype(complex)) - np.vdot(x, A._rmatmat(y).astype(complex)))
-    if not error > MISMATCH * size**2 * len(y) ** 0.5:
+    error: float = abs(np.vdot(image, y.astype(complex)) - np.vdot(x, A._rmatmat(y).astype(complex)))
+    error /= size**2 * len(y) ** 0.5 or 1
+    if not error > MISMATCH:
         return ()
     return (
-        f"A fails the dot test by {error / (size**2 * len(y) ** 0.5):.2g}, so its rmatvec is not the adjoint of its "
+        f"A fails the dot test by {error:.2g}, so its rmatvec is not the adjoint of its "
         "matvec; check its scale, and that it conjugates",
     )

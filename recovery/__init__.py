@@ -12,6 +12,7 @@ from .diagnostics import (
     sub_coherence,
 )
 from .echoes.focusing import SAFT, TFM, travel_time
+from .images.solve import recover_image
 from .models import Block, Clustered, Hierarchical, Joint, Levels, Model, Sparse, WaveletTree
 from .offgrid.solve import recover_off_grid
 from .phase.solve import phase_error, retrieve_phase
@@ -42,6 +43,7 @@ __all__ = [
     "mutual_coherence",
     "phase_error",
     "recover",
+    "recover_image",
     "recover_off_grid",
     "restricted_coherence",
     "retrieve_phase",

@@ -45,7 +45,8 @@ class Plain:
             info |= {"noise": info["noise"] * 2**0.5} if "noise" in info else {}
             info |= {"outliers": np.unique(info["outliers"] // 2)} if "outliers" in info else {}
         if self.dims:
-            x, chance, deviation = (a if a is None else a.reshape(self.dims) for a in (x, chance, deviation))
+            x = x.reshape(self.dims)
+            chance, deviation = (a if a is None else a.reshape(self.dims) for a in (chance, deviation))
         return replace(
             result,
             x=x,

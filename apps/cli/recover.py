@@ -14,8 +14,8 @@ from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, usual_targe
 
 MODEL_HELP = (
     "sparse[:K], block:SIZE[:K], hierarchical:30x100[:4x20], levels:500x500:3x9 (sizes and sparsities of "
-    "consecutive sets), tree:SHAPE[:K] or clustered[:K:RUNS]; or as in Python, 'Block(size=5, k=3)'. "
-    "What is left out is chosen from the data."
+    "consecutive sets), tree:SHAPE[:K], clustered[:K:RUNS] or image:128x128; or as in Python, "
+    "'Block(size=5, k=3)'. What is left out is chosen from the data."
 )
 
 
@@ -30,9 +30,9 @@ def _levels(sizes: Any, sparsity: Any) -> Any:
 
 
 def parse_model(text: str) -> Any:
-    """A model from its short form or from a call with literal arguments. Nothing is evaluated."""
+    """A model, or an image's shape, from its short form or a call with literals. Nothing is evaluated."""
     from sparsense import recovery
-    from sparsense.operators.checks import InputError, as_choice
+    from sparsense.operators.checks import InputError, as_choice, as_shape
 
     makers: dict[str, Any] = {
         "sparse": recovery.Sparse,
@@ -42,7 +42,9 @@ def parse_model(text: str) -> Any:
         "tree": recovery.WaveletTree,
         "wavelettree": recovery.WaveletTree,
         "clustered": recovery.Clustered,
+        "image": lambda shape: as_shape(shape, "the image's shape"),
     }
+    text = "sparse:" * text.strip().isdecimal() + text
     make = makers[as_choice(re.split(r"[:(]", text)[0].strip(), "--model", makers)]
     try:
         if "(" in text:
@@ -64,7 +66,9 @@ def recover(
     output: Output = None,
     plot: Plot = None,
     model: Annotated[str, typer.Option(help=MODEL_HELP)] = "sparse",
-    method: Annotated[str, typer.Option(help="auto, htp, iht, cosamp, sp, omp, fista or sbl.")] = "auto",
+    method: Annotated[
+        str, typer.Option(help="auto, bayes, htp, iht, cosamp, sp, omp, fista or sbl.")
+    ] = "auto",
     joint: Annotated[bool, typer.Option("--joint", help="The columns of y share one support.")] = False,
     noise: Annotated[float | None, typer.Option(help="Noise deviation, for choosing the sparsity.")] = None,
     matrix: Annotated[str | None, typer.Option(metavar="NAME", help="The variable that holds A.")] = None,
@@ -72,12 +76,20 @@ def recover(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    nonnegative: Annotated[bool, typer.Option("--nonnegative", help="x is real and not negative.")] = False,
+    real: Annotated[bool, typer.Option("--real", help="x is real, though A or y is complex.")] = False,
 ) -> None:
     """Recover a structured x from your own y = A x."""
+    from sparsense.operators import InputError
     from sparsense.recovery import Joint
 
-    parsed = parse_model(model)
-    settings = {"model": Joint(parsed) if joint else parsed, "method": method, "noise": noise}
+    parsed, settings = parse_model(model), dict[str, Any](nonnegative=nonnegative, real=real)
+    if not isinstance(parsed, tuple):
+        settings |= {"model": Joint(parsed) if joint else parsed, "method": method, "noise": noise}
+    elif joint or method != "auto" or noise is not None:
+        raise InputError("--model image takes no --joint, --method or --noise; leave them out")
+    else:
+        settings["shape"] = parsed
     run(
         partial(_process, matrix, data, settings), files, usual_targets(output, plot), jobs, scheduler, strict
     )
@@ -91,7 +103,7 @@ def _process(
     from .. import linear
 
     A, y = read_problem(file, matrix, data)
-    result = linear.solve(A, y, **settings)
+    result = (linear.solve_image if "shape" in settings else linear.solve)(A, y, **settings)
     return Report(result, linear.summary(result), lambda: linear.plot(result, file.name))
 
 

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ..common.exports import lazy_plot
-from .labelled import solve
+from .labelled import solve, solve_image
 from .summary import summary
 from .transition import phase_transition
 
@@ -11,4 +11,4 @@ if TYPE_CHECKING:
     from .picture import plot
 
 __getattr__ = lazy_plot(__name__)
-__all__ = ["phase_transition", "plot", "solve", "summary"]
+__all__ = ["phase_transition", "plot", "solve", "solve_image", "summary"]

@@ -2,36 +2,68 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from sparsense.operators.checks import Array
 
 from ..common.plotting import as_text, new_figure
 
 
+def _shown(values: Array) -> tuple[Array, str]:
+    return (np.abs(values), "magnitude") if np.iscomplexobj(values) else (values, "value")
+
+
+def _measurements(axes: Axes, result: xr.Dataset) -> None:
+    first = result.isel(signal=0, missing_dims="ignore")
+    (data, label), residual = _shown((first.fit + first.residual).values), _shown(first.residual.values)[0]
+    axes.plot(data, color="0.6", linewidth=0.8, label="data")
+    axes.plot(residual, color="C3", linewidth=0.8, label="residual")
+    if "outlier" in first and len(rows := np.flatnonzero(first.outlier)):
+        axes.plot(rows, data[rows], "kx", label="set aside")
+    which = " of the first signal" * ("signal" in result.dims)
+    name = f"Measurements{which} (relative residual {result.attrs['relative_residual']:.3g})"
+    axes.set(title=name, xlabel="measurement", ylabel=label)
+    axes.legend()
+
+
 def _plot_signal(result: xr.Dataset, title: str) -> Figure:
     figure = new_figure(result, f"{title}: {result.attrs['model']}, {result.attrs['method']}", 12, 7)
-    top, bottom = figure.subplots(2)
-    x, fit, residual = (result[name].values for name in ("x", "fit", "residual"))
-    shown = np.abs if np.iscomplexobj(x) else np.real
-    label = "magnitude" if np.iscomplexobj(x) else "value"
+    (x, label), where = _shown(result.x.values), np.nonzero(result.support.values)
+    bars = x.ndim == 1 and "probability" in result
+    top, *middle, bottom = figure.subplots(2 + bars, height_ratios=[3, 1, 2] if bars else None)
     if x.ndim == 1:
-        support = np.flatnonzero(x)
-        top.vlines(support, 0, shown(x[support]))
-        top.plot(support, shown(x[support]), ".")
+        top.vlines(*where, 0, x[where], linewidth=0.8)
+        top.plot(*where, x[where], ".")
         top.axhline(0, color="0.5", linewidth=0.5)
-        top.set(xlim=(-0.5, len(x) - 0.5), ylabel=label)
+        top.set(ylabel=label)
     else:
-        index, signal = np.nonzero(x)
-        dots = top.scatter(index, signal, 8, shown(x[index, signal]), marker="s")
-        figure.colorbar(dots, label=label)
-        top.set(xlim=(-0.5, len(x) - 0.5), ylabel="signal")
-        fit, residual = fit[:, 0], residual[:, 0]
-    top.set(title=f"Recovered: {np.count_nonzero(x)} non-zeros", xlabel="index")
-    bottom.plot(shown(fit + residual), color="0.6", linewidth=0.8, label="data")
-    bottom.plot(shown(residual), color="C3", linewidth=0.8, label="residual")
-    which = "" if x.ndim == 1 else " of the first signal"
-    name = f"Measurements{which} (relative residual {result.attrs['relative_residual']:.3g})"
-    bottom.set(title=name, xlabel="measurement", ylabel=label)
-    bottom.legend()
+        figure.colorbar(top.scatter(*where, 8, x[where], marker="s"), label=label)
+        top.set(ylabel="signal")
+    if bars:
+        top.errorbar(
+            *where, x[where], 1.96 * result.deviation.values[where], fmt="none", color="k", capsize=2
+        )
+        possible = np.flatnonzero(result.probability > 0.01)
+        middle[0].vlines(possible, 0, result.probability.values[possible], "C2")
+        middle[0].set(xlim=(-0.5, len(x) - 0.5), ylim=(0, 1.05), ylabel="probability")
+    name = f"Recovered: {len(where[0])} non-zeros" + ", with 95% intervals" * bars
+    top.set(title=name, xlabel="index", xlim=(-0.5, len(x) - 0.5))
+    _measurements(bottom, result)
+    return figure
+
+
+def _plot_image(result: xr.Dataset, title: str) -> Figure:
+    (x, label), phased = _shown(result.x.values), np.iscomplexobj(result.x)
+    figure = new_figure(result, f"{title}: {result.attrs['model']}", 12 + 5 * phased, 5.5)
+    first, *second, last = figure.subplots(1, 2 + phased)
+    figure.colorbar(first.imshow(x, cmap="gray"), label=label)
+    first.set(title="Image", xlabel="column", ylabel="row")
+    if phased:
+        phase = second[0].imshow(np.angle(result.x, deg=True), cmap="twilight", vmin=-180, vmax=180)
+        figure.colorbar(phase, label="degrees")
+        second[0].set(title="Phase", xlabel="column")
+    _measurements(last, result)
     return figure
 
 
@@ -61,7 +93,7 @@ def _plot_transition(result: xr.Dataset, title: str) -> Figure:
 
 
 def plot(result: xr.Dataset, title: str | None = None) -> Figure:
-    """Draw the result of `solve` or of `phase_transition`.
+    """Draw the result of `solve`, `solve_image` or `phase_transition`.
 
     Examples
     --------
@@ -71,4 +103,4 @@ def plot(result: xr.Dataset, title: str | None = None) -> Figure:
     """
     if "success" in result:
         return _plot_transition(result, title or "Phase transition")
-    return _plot_signal(result, title or "Recovery")
+    return (_plot_image if "row" in result.dims else _plot_signal)(result, title or "Recovery")

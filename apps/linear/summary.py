@@ -16,7 +16,27 @@ def summary(result: xr.Dataset) -> Summary:
     >>> summary(solve(np.eye(3), [0.0, 2.0, 0.1], Sparse(1)))["found"]
     '1 non-zeros'
     """
-    return _of_transition(result) if "success" in result else _of_signal(result)
+    if "success" in result:
+        return _of_transition(result)
+    return _of_image(result) if "row" in result.dims else _of_signal(result)
+
+
+@summarises("x")
+def _of_image(result: xr.Dataset) -> Lines:
+    about = result.attrs
+    return {
+        "data": f"{result.sizes['measurement']} measurements of {result.x.size} pixels",
+        "model": f"{about['model']}; details under {about['threshold']:.3g} count as noise",
+        "residual": f"{about['relative_residual']:.3g} of the data's norm",
+        "solver": f"{about['iterations']} iterations, to the {about['stop_reason']}",
+    }
+
+
+def _undecided(result: xr.Dataset) -> str:
+    if "probability" not in result:
+        return ""
+    count = np.count_nonzero(np.abs(result.probability - 0.5) < 0.4)
+    return f"; {count} entries have a probability of 10 to 90%"
 
 
 @summarises("x")
@@ -26,8 +46,8 @@ def _of_signal(result: xr.Dataset) -> Lines:
         "data": f"{sizes['measurement']} measurements of {sizes['index']} unknowns, "
         f"{sizes.get('signal', 1)} signal(s)",
         "model": about["model"] + ", joint" * about["joint"],
-        "noise": f"{about['noise']:.3g} (deviation, from the residual)",
-        "found": f"{np.count_nonzero(result.support)} non-zeros",
+        "noise": f"{about['noise']:.3g} (deviation, from the data)",
+        "found": f"{np.count_nonzero(result.support)} non-zeros" + _undecided(result),
         "residual": f"{about['relative_residual']:.3g} of the data's norm",
         "solver": f"{about['method']}, {about['iterations']} iterations, {about['stop_reason']}",
     }

@@ -1,8 +1,9 @@
 """Which groups of entries are active, where every group is sparse and several signals share the support.
 
-Both estimators, `group_evidence` and `fit_covariance`, see ``Y = A X + noise`` with X of shape (groups, entries,
-signals). They return, for each entry, the energy that it shows when all others are accounted for. For an idle
-entry that is a Gamma(signals) variable, which `score` and `idle_law` turn into a test with a known level.
+Both estimators, `group_evidence` and `fit_covariance`, see ``Y = A X + noise`` with X of shape (groups,
+entries, signals). They return, for each entry, the energy that it shows when all others are accounted for.
+For an idle entry that is a Gamma(signals) variable, which `score` and `idle_law` turn into a test with a
+known level.
 """
 
 import math

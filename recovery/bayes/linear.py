@@ -116,7 +116,7 @@ class IterativeStep(LinearStep):
     def __init__(self, operator: Operator, scale: Array) -> None:
         rows = operator.shape[0]
         now, before = np.random.default_rng(0).choice([-1.0, 1.0], (rows, 1)) / rows**0.5, np.zeros((rows, 1))
-        diagonal, beside = [], [0.0]
+        diagonal, beside = list[float](), [0.0]
         while len(diagonal) < min(CG_STEPS, rows) and (not diagonal or beside[-1] > 1e-8 * max(diagonal)):
             moved = operator._matmat(operator._rmatmat(now)) - beside[-1] * before
             diagonal.append(np.vdot(now, moved).real)

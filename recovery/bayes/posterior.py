@@ -9,9 +9,10 @@ from sparsense.operators.checks import Array
 
 from .linear import LinearStep
 from .priors import SpikeAndSlab, Support
+from .supports import ShakenSupport
 from .vamp import vamp
 
-DAMPING = 0.5
+DAMPING, EASING = 0.5, 1.04
 
 
 class Posterior(NamedTuple):
@@ -32,7 +33,8 @@ def posteriors(
     Y = data.T.astype(np.result_type(data, np.float64)) / unit
     denoiser = SpikeAndSlab(support, step.rows / step.strength(), positive)
     scale = unit * (1.0 if step.scale is None else step.scale)
+    easing = 1.0 if isinstance(support, ShakenSupport) else EASING
     guess = None if start is None else (start / np.where(scale > 0, scale, np.inf)).T
-    for x, message, settled in vamp(step, Y, denoiser, DAMPING, noise and (noise / unit) ** 2, guess):
+    for x, message, settled in vamp(step, Y, denoiser, DAMPING, noise and (noise / unit) ** 2, guess, easing):
         variance = denoiser.variance.T * scale**2
         yield Posterior(x.T * scale, variance, denoiser.probability, message.noise * unit**2, settled)

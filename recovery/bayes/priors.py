@@ -33,7 +33,7 @@ class Support(Protocol):
 
 @kernel
 def _truncated(score: float) -> tuple[float, float]:
-    """Of a unit Gaussian around `score`: the log of its mass above zero, and its density at zero over that."""
+    """Of a unit Gaussian at `score`: the log of its mass above zero, and its density at zero over that."""
     if score < -20:
         return -score * score / 2 - math.log(-score * math.sqrt(2 * math.pi)), -score - 1 / score
     mass = math.erfc(-score / math.sqrt(2)) / 2
@@ -44,8 +44,8 @@ def _truncated(score: float) -> tuple[float, float]:
 def slab_posterior(
     seen: Array, snr: Array, log_weights: Array, classes: Array, half: float, positive: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """For entries that are on, `seen` in unit noise: the log-likelihood ratio against zero, the mean, the mean
-    square, and the chance of each variance `snr`. `half` is 1/2 for real entries, and 1 for complex ones.
+    """For entries that are on, `seen` in unit noise: the log-likelihood ratio against zero, the mean, the
+    mean square, and the chance of each variance `snr`. `half` is 1/2 for real entries, and 1 for complex.
     """
     size, signals = seen.shape
     evidence, shares = np.empty(size), np.empty((size, len(snr)), np.float32)

@@ -16,6 +16,8 @@ START = 0.25
 FULL = 0.99
 # A wavelet coefficient is classed by its level, and by where its relatives rank within that: at these shares.
 RANKS = np.array([0.5, 0.75, 0.9])
+# Shaken odds are off by this many nats, and keep this share of that from one step to the next.
+SHAKE, MEMORY = 0.6, 0.95
 
 
 @kernel
@@ -131,3 +133,17 @@ class PairedSupport:
 
     def learn(self) -> None:
         self.support.learn()
+
+
+class ShakenSupport:
+    """`support`, with the odds of each entry off by a random amount that drifts from step to step."""
+
+    def __init__(self, support: Support) -> None:
+        self.support, self.expected, self.rng = support, support.expected, np.random.default_rng(0)
+        self.classes, self.learn, self.offset = support.classes, support.learn, np.zeros(1)
+
+    def posterior(self, evidence: Array) -> Array:
+        self.offset = MEMORY * self.offset + math.sqrt(1 - MEMORY**2) * self.rng.normal(
+            0, SHAKE, len(evidence)
+        )
+        return self.support.posterior(evidence + self.offset)

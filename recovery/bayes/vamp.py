@@ -11,8 +11,9 @@ from sparsense.operators.checks import Array
 from .linear import NOISE_FLOOR, LinearStep, Message
 
 MAX_ITERATIONS = 200
-# The estimate has settled when it moves by this share of its own posterior variance.
-SETTLED = 1e-5
+# The estimate has settled when it moves by this share of its own posterior variance; with easing, at most
+# the second.
+SETTLED, NEARLY_SETTLED = 1e-5, 0.03
 
 
 class Denoiser(Protocol):
@@ -36,12 +37,14 @@ def vamp(
     damping: float,
     noise: float | None = None,
     start: Array | None = None,
+    easing: float = 1.0,
 ) -> Iterator[Iterate]:
     """The estimates, until one has settled. `Y` has unit power; the variance `noise` is given if known.
 
-    `damping` is the share of each new message that is taken. Undamped, small problems oscillate.
+    `damping` is the share of each new message that is taken. Undamped, small problems oscillate. A prior that
+    is learned may keep moving a little, so the tolerance grows by the factor `easing` at each step.
     """
-    data, taken = step.prepare(Y), 1.0
+    data, taken, tolerance = step.prepare(Y), 1.0, SETTLED
     guess = x = np.zeros((step.size, Y.shape[1]), np.result_type(Y, step.operator.dtype))
     spread = step.rows / (step.size * step.strength())
     if start is not None:  # its residual is taken for noise, and for as large an error of its own
@@ -53,12 +56,12 @@ def vamp(
     while True:
         seen, variance, spread, _ = message = step.look(data, guess, spread, noise)
         before, (x, slope) = x, denoiser.denoise(seen, variance)
-        settled = energy(x - before) <= SETTLED * variance * Y.shape[1] * max(slope * step.size, 1)
+        settled = energy(x - before) <= tolerance * variance * Y.shape[1] * max(slope * step.size, 1)
         yield Iterate(x, message, bool(settled))
         if settled:
             return
         slope = min(max(slope, 1e-3 / step.size), 0.99)
         guess = guess + taken * ((x - slope * seen) / (1 - slope) - guess)
         spread += taken * (variance * slope / (1 - slope) - spread)
-        taken = damping
+        taken, tolerance = damping, min(tolerance * easing, NEARLY_SETTLED)
         denoiser.learn()

@@ -84,7 +84,7 @@ class Model:
         return log_choose(size, len(support))
 
     def prior(self, size: int, rows: int) -> "Support | None":
-        """The prior on supports that ``method="bayes"`` starts from, for so many `rows`; None if it has none."""
+        """The prior on supports that ``"bayes"`` starts from, for so many `rows`; None if it has none."""
         return None
 
     def with_counts(self, counts: Iterable[Any]) -> Self:

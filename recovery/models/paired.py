@@ -40,7 +40,7 @@ class Paired(Model):
 
     def prior(self, size: int, rows: int) -> PairedSupport | None:
         support = self.model.prior(size // 2, rows // 2)
-        return support and PairedSupport(support)
+        return None if support is None else PairedSupport(support)
 
     def with_counts(self, counts: Iterable[Any]) -> Self:
         return type(self)(self.model.with_counts(counts))

@@ -92,6 +92,14 @@ def _restart_from_cosamp(problem: Problem, model: Model, fit: Fit, iterations: i
     return Outcome(fit, STALLED)
 
 
+def search(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
+    """A brief search around a good start."""
+    found, _ = yield from exchange(problem, model, fit, iterations)
+    if found.misfit > problem.tolerance:
+        found, _ = yield from explore(problem, model, found, iterations, BRIEF)
+    return Outcome(found, EXACT if found.misfit <= problem.tolerance else STALLED)
+
+
 def auto(problem: Problem, model: Model, fit: Fit, iterations: int) -> Steps:
     """Ever wider searches, each from the best estimate so far, until one leaves no residual."""
     best, _ = yield from htp(problem, model, fit, min(iterations, HTP_STEPS))

@@ -21,12 +21,16 @@ ADVICE = "take more measurements, or use a model that says more of x"
 
 
 def lead_over_chance(problem: Problem, model: Model, fit: Fit) -> float:
-    """In nats. Each spare measurement that is explained counts for the fit, and each other support against."""
+    """In nats. Each spare measurement that is explained counts for the fit, each other support against."""
     used = fit.support[np.abs(fit.values).max(axis=0, initial=0) > problem.tolerance]
     rows, parts = problem.system.rows, len(problem.data) * (1 + np.iscomplexobj(problem.data))
     if len(used) >= rows:
         return -math.inf
-    left = max(fit.misfit, problem.tolerance, 1e-15) / problem.nothing.misfit * math.sqrt(rows / (rows - len(used)))
+    left = (
+        max(fit.misfit, problem.tolerance, 1e-15)
+        / problem.nothing.misfit
+        * math.sqrt(rows / (rows - len(used)))
+    )
     return -(rows - len(used)) * parts * math.log(left) - model.log_supports(problem.system.size, used)
 
 
@@ -44,9 +48,13 @@ def _error(posterior: Posterior, fit: Fit) -> float:
     return float(posterior.variance.sum()) + norm(posterior.mean - fit.spread(posterior.mean.shape[1])) ** 2
 
 
-def expected_error(posterior: Posterior, fit: Fit) -> float:
-    """The energy of the error of `fit`, as a share of that of x."""
-    return _error(posterior, fit) / (norm(posterior.mean) ** 2 + float(posterior.variance.sum()) or 1)
+def _energy(posterior: Posterior) -> float:
+    return norm(posterior.mean) ** 2 + float(posterior.variance.sum()) or 1.0
+
+
+def own_error(posterior: Posterior) -> float:
+    """The expected energy of the error of its mean, as a share of that of x."""
+    return float(posterior.variance.sum()) / _energy(posterior)
 
 
 def judge(result: Result, problem: Problem, model: Model, fit: Fit, posterior: Posterior | None) -> Result:
@@ -56,12 +64,17 @@ def judge(result: Result, problem: Problem, model: Model, fit: Fit, posterior: P
     if problem.nothing.misfit == 0:
         return result
     if posterior is not None:
-        share = expected_error(posterior, fit)
+        share = _error(posterior, fit) / _energy(posterior)
         check = f"the posterior expects an error of {math.sqrt(share):.1%} of x"
         if share > LARGE_ERROR:
             concern = f"the {rows} measurements do not determine x: {check}; {ADVICE}"
-        elif share > SMALL_ERROR and result.method != "bayes" and _error(posterior, fit) > UNCERTAIN_SUPPORT * _error_with_the_support_known(problem, posterior):
-            concern = f"which entries are non-zero is uncertain, and {check}; see probability, or use method 'bayes'"
+        elif (
+            share > SMALL_ERROR
+            and result.method != "bayes"
+            and _error(posterior, fit) > UNCERTAIN_SUPPORT * _error_with_the_support_known(problem, posterior)
+        ):
+            concern = f"which entries are non-zero is uncertain, and {check}; "
+            concern += "see the probability of each, or use method 'bayes'"
     elif rows < size and lead_over_chance(problem, model, fit) < BEYOND_CHANCE:
         concern = f"{count} non-zeros would fit any {rows} measurements about as well; {ADVICE}"
     elif fit.misfit <= problem.tolerance:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sparsense.operators import Dense, Operator, Selection
 from sparsense.operators.checks import Array
+from sparsense.operators.notices import note
 
 from ..models.base import log_choose
 from ..result import Result
@@ -15,7 +17,7 @@ from ..result import Result
 GROSS = 8.0
 # No more than this share of the rows are set aside, and none of fewer than so many.
 FEW, LEAST_ROWS = 0.1, 20
-# Nats that an outlier costs beyond its place and size, so that an entry of x is preferred where both explain it.
+# Nats that an outlier costs beyond its place and size, so that an entry of x wins a tie.
 MARGIN = 5.0
 ROUNDS = 3
 
@@ -24,9 +26,16 @@ def _sizes(values: Array) -> Array:
     return np.linalg.norm(values.reshape(len(values), -1).astype(complex), axis=1)
 
 
-def _gross(size: Array, floor: float = 0.0) -> Array:
+def gross(size: Array, floor: float = 0.0) -> Array:
+    """The few rows whose `size` is far above the others', and above the `floor`."""
     largest = np.argsort(-size)[: int(FEW * len(size))]
     return np.sort(largest[size[largest] > max(GROSS * np.median(size), floor)])
+
+
+def tell_outliers(rows: Any, whose: str = "") -> None:
+    if len(rows):
+        listed = ", ".join(map(str, rows[:10])) + ", ..." * (len(rows) > 10)
+        note(f"set aside {len(rows)} gross outlier(s) in y{whose}, at {listed}")
 
 
 def without_outliers(
@@ -38,7 +47,7 @@ def without_outliers(
         return result
     freedom = data[0].size * (1 + np.iscomplexobj(data))
     # Gross outliers spoil the fit, so they may show in the data and not in its residual.
-    suspects = np.union1d(_gross(_sizes(data - A @ result.x)), _gross(_sizes(data)))
+    suspects = np.union1d(gross(_sizes(data - A @ result.x)), gross(_sizes(data)))
     for _ in range(ROUNDS):
         if len(suspects) == 0:
             break
@@ -50,7 +59,7 @@ def without_outliers(
         )
         trial = solve(part, data[kept])
         left = _sizes(data - A @ trial.x)
-        outliers = _gross(left, 1e-5 * _sizes(data[kept]).max())
+        outliers = gross(left, 1e-5 * _sizes(data[kept]).max())
         if np.array_equal(outliers, suspects):
             length = trial.info.get("description_length", -np.inf) + log_choose(len(data), len(outliers))
             length += freedom * np.log(left[outliers] / data[0].size ** 0.5).sum() + MARGIN * len(outliers)

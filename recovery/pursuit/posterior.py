@@ -9,6 +9,7 @@ import numpy as np
 from sparsense.operators.checks import Array
 
 from ..bayes.posterior import Posterior, posteriors
+from ..bayes.supports import ShakenSupport
 from ..models import Model, Sparse
 from ..models.base import Counts
 from .fitting import Fit, Problem
@@ -19,11 +20,12 @@ STEPS, ITERATIVE_STEPS, MOST_UNKNOWNS = 150, 40, 1 << 18
 
 
 def pass_over(
-    problem: Problem, model: Model, noise: float | None, start: Array | None = None
+    problem: Problem, model: Model, noise: float | None, start: Array | None = None, shaken: bool = False
 ) -> Iterator[Posterior]:
     """The posteriors for the unit columns of the problem's system. A model without a prior is `Sparse`."""
     system = problem.system
     prior = model.prior(system.size, system.rows) or Sparse().prior(system.size, system.rows)
+    prior = ShakenSupport(prior) if shaken else prior
     length = np.where(system.scale > 0, 1 / np.where(system.scale > 0, system.scale, 1), 0)
     start = None if start is None else start * system.scale
     for found in posteriors(system.linear_step, problem.data, prior, noise, problem.nonnegative, start):
@@ -35,7 +37,11 @@ def last_posterior(
 ) -> Posterior | None:
     """None where it would cost too much."""
     system = problem.system
-    if system.size * len(problem.data) > 8 * MOST_UNKNOWNS or system.size > MOST_UNKNOWNS:
+    if (
+        system.size * len(problem.data) > 8 * MOST_UNKNOWNS
+        or system.size > MOST_UNKNOWNS
+        or not system.scale.any()
+    ):
         return None
     steps = min(iterations, STEPS if system.linear_step.direct else ITERATIVE_STEPS)
     return deque(islice(pass_over(problem, model, noise, start and start.spread(system.size)), steps), 1)[0]

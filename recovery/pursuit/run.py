@@ -17,7 +17,8 @@ from ..models import Model, Sparse
 from ..models.base import Counts
 from ..result import Result, with_convergence
 from . import baselines, greedy
-from .check import LARGE_ERROR, expected_error, judge
+from .auto import search
+from .check import judge, own_error
 from .driver import drive
 from .fitting import Fit, Problem
 from .greedy import EXACT, EXHAUSTED, Outcome, Steps, energy
@@ -30,8 +31,9 @@ BASELINE_ITERATIONS, BAYES_ITERATIONS = 5000, 500
 STEADY = "posterior settled"
 # A fit that is so many nats better than where message passing ended gets a posterior of its own.
 ELSEWHERE = 10.0
-# Message passing starts anew so many times, where A has at most so many entries.
-RESTARTS, MAX_RESTARTED = 3, 1 << 21
+# A posterior whose expected error lies between these shares is shaken for so many steps, with a pursuit
+# from it now and then, if A has at most so many entries.
+NEAR_MISS, SHAKES, TRIED_EVERY, MAX_SHAKEN = (0.03, 0.5), 1201, 40, 1 << 20
 
 
 def solve_signals(signals: list[Signal], plan: Plan, callback: Any, first: int | None) -> list[Result]:
@@ -96,7 +98,9 @@ def _run(signal: Signal, plan: Plan) -> Search:
     outcome = yield from thorough(problem, model, start)
     if hint and outcome.fit.misfit > problem.tolerance and (hinted := hint()):
         other = yield from thorough(problem, model, problem.fit(model.select(hinted[1])))
-        outcome = yield from _restarts(signal, plan, thorough, min(outcome, other, key=_misfit))
+        outcome = yield from _near_miss(
+            signal, plan, partial(search, iterations=limit), min(outcome, other, key=_misfit)
+        )
     return outcome, model
 
 
@@ -104,18 +108,18 @@ def _misfit(outcome: Outcome) -> float:
     return outcome.fit.misfit
 
 
-def _restarts(signal: Signal, plan: Plan, solver: Solver, best: Outcome) -> Steps:
-    """Where message passing is stuck, a start from a random half of the best fit may get through."""
-    problem, model, rng = signal.problem, plan.model, np.random.default_rng(0)
-    for _ in range(RESTARTS if problem.system.rows * problem.system.size <= MAX_RESTARTED else 0):
-        assert signal.posterior is not None
-        if best.fit.misfit <= problem.tolerance or expected_error(signal.posterior, best.fit) < LARGE_ERROR:
-            break
-        half = best.fit._replace(values=best.fit.values * (rng.random(len(best.fit.support)) < 0.5))
-        found = last_posterior(problem, model, signal.noise(plan.noise), plan.iterations or STEPS, half)
-        assert found is not None
+def _near_miss(signal: Signal, plan: Plan, solver: Solver, best: Outcome) -> Steps:
+    """Where message passing is stuck halfway, a prior that wanders at random can shake it free."""
+    problem, model, stuck = signal.problem, plan.model, signal.posterior
+    if stuck is None or plan.iterations or problem.system.rows * problem.system.size > MAX_SHAKEN:
+        return best
+    if best.fit.misfit <= problem.tolerance or not NEAR_MISS[0] < own_error(stuck) < NEAR_MISS[1]:
+        return best
+    shaken = pass_over(problem, model, signal.noise(plan.noise), shaken=True)
+    for found in islice(shaken, TRIED_EVERY, SHAKES, TRIED_EVERY):
         other = yield from solver(problem, model, problem.fit(model.select(likely_energy(found))))
-        best = min(best, other, key=_misfit)
+        if (best := min(best, other, key=_misfit)).fit.misfit <= problem.tolerance:
+            break
     return best
 
 
@@ -150,9 +154,9 @@ def _checked(signal: Signal, plan: Plan, model: Model, fit: Fit, result: Result)
 
 def _bayes(signal: Signal, plan: Plan, callback: Any, about: dict[str, Any]) -> Result:
     problem, size, limit = signal.problem, signal.problem.system.size, plan.iterations or BAYES_ITERATIONS
-    if problem.nothing.misfit == 0:
+    if problem.nothing.misfit == 0 or not problem.system.scale.any():
         zeros = np.zeros((len(problem.data), size))
-        result = signal.result(problem.nothing, 0, EXACT, "bayes", {"model": plan.model})
+        result = signal.result(problem.nothing, 0, STEADY, "bayes", {"model": plan.model})
         return signal.with_error_bars(result, problem.nothing, Posterior(zeros, zeros, zeros[0], 0.0, True))
 
     def answer(posterior: Posterior, iteration: int, reason: str) -> tuple[Result, Fit]:

@@ -18,7 +18,6 @@ from sparsense.operators.checks import (
     as_array,
     as_positive,
 )
-from sparsense.operators.notices import note
 
 from ..arguments import as_plain
 from ..models import Joint, Model
@@ -26,7 +25,7 @@ from ..models.base import as_model
 from ..models.paired import Paired
 from ..result import Result, announced
 from ..runtime import in_threads, one_blas_thread, spans
-from .outliers import without_outliers
+from .outliers import tell_outliers, without_outliers
 from .plan import Plan, as_plan
 from .run import solve_signals
 from .signal import Signal
@@ -129,12 +128,7 @@ def recover(
         ]
     each = [plain.restored(one) for one in each]
     for number, one in enumerate(each):
-        if len(rows := one.info.get("outliers", ())):
-            whose = f" of signal {number}" * batch
-            note(
-                f"set aside {len(rows)} gross outlier(s) in y{whose}, at {', '.join(map(str, rows[:10]))}"
-                + ", ..." * (len(rows) > 10)
-            )
+        tell_outliers(one.info.get("outliers", ()), f" of signal {number}" * batch)
     return announced(_as_batch(each) if batch else each[0])
 
 

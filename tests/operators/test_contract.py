@@ -87,6 +87,10 @@ class Duck:
 
 
 CASES = {
+    "fourier of an image": (
+        ops.Fourier((3, 4), np.eye(3, 4, dtype=bool), oversampling=2),
+        np.kron(scipy.linalg.dft(6)[:3], scipy.linalg.dft(8)[:4])[[0, 5, 10]] / 12**0.5,
+    ),
     "saft": saft((4, 6), 0),
     "saft along a raster's x": saft((3, 2, 6), 0),
     "saft along a raster's y": saft((2, 3, 6), 1),

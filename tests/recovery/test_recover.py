@@ -228,7 +228,7 @@ def test_warm_start_callback_and_limit():
         ({"y": np.full(80, np.nan)}, "y holds 80 non-finite"),
         ({"A": np.full((80, 128), np.nan)}, "A holds 10240 non-finite"),
         ({"model": Sparse(129)}, "sparsity 129"),
-        ({"model": 5}, "model is 5"),
+        ({"model": 5.5}, "model is 5.5"),
         ({"method": "magic"}, "choose one of"),
         ({"method": "group-lasso"}, "needs groups"),
         ({"x0": np.ones(3)}, "x0"),

@@ -1,0 +1,1 @@
+"""Images from few linear measurements, under a shift-invariant prior."""
