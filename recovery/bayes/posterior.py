@@ -12,7 +12,7 @@ from .priors import SpikeAndSlab, Support
 from .supports import ShakenSupport
 from .vamp import vamp
 
-DAMPING, EASING = 0.5, 1.04
+DAMPING, EASING = 0.5, 1.025
 
 
 class Posterior(NamedTuple):

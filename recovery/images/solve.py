@@ -114,7 +114,7 @@ def _best_stop(data: Measurements, used: Array, left_out: Array) -> Stop:
 
 
 def _left_out(y: Array, rng: np.random.Generator) -> Array:
-    """Random rows; but none of the largest, such as the mean in Fourier data, for which no others can stand."""
+    """Random rows; but none of the largest, such as the mean in Fourier data, which nothing predicts."""
     ordinary = np.argsort(np.abs(y[:, 0]), kind="stable")[: len(y) - math.ceil(len(y) / 200)]
     count = min(MOST_LEFT_OUT, max(5, round(LEFT_OUT * len(y)))) * (len(y) >= LEAST_ROWS)
     return rng.choice(np.sort(ordinary), count, replace=False)

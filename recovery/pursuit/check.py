@@ -7,6 +7,7 @@ import numpy as np
 
 from ..bayes.posterior import Posterior
 from ..models import Model
+from ..models.paired import Paired
 from ..result import Result
 from .fitting import Fit, Problem, norm
 
@@ -20,18 +21,19 @@ MAX_INVERTED = 500
 ADVICE = "take more measurements, or use a model that says more of x"
 
 
-def lead_over_chance(problem: Problem, model: Model, fit: Fit) -> float:
-    """In nats. Each spare measurement that is explained counts for the fit, each other support against."""
+def could_be_chance(problem: Problem, model: Model, fit: Fit) -> bool:
+    """Each spare measurement that is explained counts for the fit, and each other support against."""
     used = fit.support[np.abs(fit.values).max(axis=0, initial=0) > problem.tolerance]
     rows, parts = problem.system.rows, len(problem.data) * (1 + np.iscomplexobj(problem.data))
     if len(used) >= rows:
-        return -math.inf
+        return rows < problem.system.size
     left = (
         max(fit.misfit, problem.tolerance, 1e-15)
         / problem.nothing.misfit
         * math.sqrt(rows / (rows - len(used)))
     )
-    return -(rows - len(used)) * parts * math.log(left) - model.log_supports(problem.system.size, used)
+    lead = -(rows - len(used)) * parts * math.log(left) - model.log_supports(problem.system.size, used)
+    return lead < BEYOND_CHANCE and rows < problem.system.size
 
 
 def _error_with_the_support_known(problem: Problem, posterior: Posterior) -> float:
@@ -59,7 +61,7 @@ def own_error(posterior: Posterior) -> float:
 
 def judge(result: Result, problem: Problem, model: Model, fit: Fit, posterior: Posterior | None) -> Result:
     """`result`, with the check and the concerns of its `fit`."""
-    rows, size, count = problem.system.rows, problem.system.size, result.info["sparsity"]
+    rows, count = problem.system.rows, result.info["sparsity"]
     check = concern = ""
     if problem.nothing.misfit == 0:
         return result
@@ -75,8 +77,15 @@ def judge(result: Result, problem: Problem, model: Model, fit: Fit, posterior: P
         ):
             concern = f"which entries are non-zero is uncertain, and {check}; "
             concern += "see the probability of each, or use method 'bayes'"
-    elif rows < size and lead_over_chance(problem, model, fit) < BEYOND_CHANCE:
+    elif could_be_chance(problem, model, fit):
         concern = f"{count} non-zeros would fit any {rows} measurements about as well; {ADVICE}"
     elif fit.misfit <= problem.tolerance:
         check = f"the fit is exact, with {rows - count} measurements to spare"
-    return replace(result, check=check, concerns=result.concerns + (concern,) * bool(concern))
+    concerns = [*result.concerns, concern]
+    if unseen := np.count_nonzero(
+        problem.system.scale.reshape(-1, 1 + isinstance(model, Paired)).max(axis=1) == 0
+    ):
+        concerns.append(
+            f"{unseen} column(s) of A are zero, so nothing is known of those entries; leave them out"
+        )
+    return replace(result, check=check, concerns=tuple(filter(None, concerns)))

@@ -81,7 +81,7 @@ class Problem:
         if len(support) * self.system.rows <= MAX_STORED_ENTRIES and len(support) <= MAX_DIRECT // 4:
             from scipy.optimize import nnls
 
-            columns = self._unit_columns(support).T
+            columns = self.unit_columns(support).T
             values = [nnls(columns, row, maxiter=30 * len(support))[0] for row in self.data]
             return self.estimate(support, np.array(values, self.system.dtype))
         for _ in range(NONNEGATIVE_ROUNDS):
@@ -104,7 +104,7 @@ class Problem:
             self.latest = self._iterate(support)
         return self.latest
 
-    def _unit_columns(self, index: Array) -> Array:
+    def unit_columns(self, index: Array) -> Array:
         rows = self.system.operator._columns(index).T
         return np.multiply(rows, self.system.scale[index, None], dtype=self.system.dtype)
 
@@ -130,7 +130,7 @@ class Problem:
         slots, fresh = assign_slots(self.held, self.slots, support, len(self.columns))
         self.held, self.slots = support, slots
         if self.system.matrix is None:
-            self.columns[slots[fresh]] = self._unit_columns(support[fresh]) if len(fresh) else 0
+            self.columns[slots[fresh]] = self.unit_columns(support[fresh]) if len(fresh) else 0
         else:
             gather(self.system.matrix, support, self.system.scale, fresh, slots, self.columns)
         if len(support) <= SMALL and len(self.data) <= FEW:
@@ -161,7 +161,7 @@ class Problem:
         return fit
 
     def _least_norm(self, support: Array) -> Fit:
-        columns = self._unit_columns(support)
+        columns = self.unit_columns(support)
         outer = np.ascontiguousarray(columns.T @ columns.conj())
         outer[np.diag_indices(len(outer))] += 10 * self.negligible * len(support) / len(outer)
         values = substitute(self._factor(outer, np.arange(len(outer))), self.data) @ columns.conj().T

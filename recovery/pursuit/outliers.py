@@ -63,7 +63,7 @@ def without_outliers(
         if np.array_equal(outliers, suspects):
             length = trial.info.get("description_length", -np.inf) + log_choose(len(data), len(outliers))
             length += freedom * np.log(left[outliers] / data[0].size ** 0.5).sum() + MARGIN * len(outliers)
-            if length < shortest and trial.x.any():
+            if length < shortest and trial.x.any() and not trial.concerns:
                 return replace(trial, info=trial.info | {"outliers": outliers})
             break
         suspects = outliers

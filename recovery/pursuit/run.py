@@ -18,10 +18,11 @@ from ..models.base import Counts
 from ..result import Result, with_convergence
 from . import baselines, greedy
 from .auto import search
-from .check import judge, own_error
+from .check import could_be_chance, judge, own_error
 from .driver import drive
 from .fitting import Fit, Problem
 from .greedy import EXACT, EXHAUSTED, Outcome, Steps, energy
+from .neighbours import is_affordable, neighbours, polished, posterior_around, with_coherence
 from .order import Search, Solver, allowed_part, choose_sparsity, description_length
 from .plan import CONVEX, GREEDY, Plan
 from .posterior import STEPS, counts_for, last_posterior, likely_energy, pass_over
@@ -31,6 +32,8 @@ BASELINE_ITERATIONS, BAYES_ITERATIONS = 5000, 500
 STEADY = "posterior settled"
 # A fit that is so many nats better than where message passing ended gets a posterior of its own.
 ELSEWHERE = 10.0
+# Trimming ends after so many entries without a shorter description.
+TRIM_PATIENCE = 2
 # A posterior whose expected error lies between these shares is shaken for so many steps, with a pursuit
 # from it now and then, if A has at most so many entries.
 NEAR_MISS, SHAKES, TRIED_EVERY, MAX_SHAKEN = (0.03, 0.5), 1201, 40, 1 << 20
@@ -94,14 +97,37 @@ def _run(signal: Signal, plan: Plan) -> Search:
         quick = thorough = partial(_project, estimate)
     hint = partial(_hint, signal, plan) if plan.method == "auto" else None
     if None in model.counts:
-        return (yield from choose_sparsity(problem, model, quick, thorough, noise, hint))
+        outcome, sized = yield from choose_sparsity(problem, model, quick, thorough, noise, hint)
+        return _trimmed(problem, model, sized, outcome, noise) if hint else (outcome, sized)
     outcome = yield from thorough(problem, model, start)
     if hint and outcome.fit.misfit > problem.tolerance and (hinted := hint()):
         other = yield from thorough(problem, model, problem.fit(model.select(hinted[1])))
         outcome = yield from _near_miss(
             signal, plan, partial(search, iterations=limit), min(outcome, other, key=_misfit)
         )
-    return outcome, model
+    return _polished(problem, model, outcome) if hint else outcome, model
+
+
+def _polished(problem: Problem, model: Model, outcome: Outcome) -> Outcome:
+    fit = polished(problem, model, outcome.fit)
+    return Outcome(fit, EXACT if outcome.fit.misfit > problem.tolerance >= fit.misfit else outcome.reason)
+
+
+def _trimmed(
+    problem: Problem, model: Model, sized: Model, outcome: Outcome, noise: float | None
+) -> tuple[Outcome, Model]:
+    """Among coherent columns, several entries may stand in for one. Swaps with fewer of them find that."""
+    if outcome.fit.misfit <= problem.tolerance or not is_affordable(problem, outcome.fit.support):
+        return outcome, sized
+    best = outcome = _polished(problem, sized, outcome)
+    shortest, smaller, waited = description_length(problem, sized, best.fit, noise), sized, 0
+    while isinstance(model, Sparse) and len(outcome.fit.support) > 1 and waited < TRIM_PATIENCE:
+        support = np.delete(outcome.fit.support, np.argmin(neighbours(problem, outcome.fit).dropped))
+        smaller = Sparse(len(support))
+        outcome, waited = _polished(problem, smaller, Outcome(problem.fit(support), best.reason)), waited + 1
+        if (length := description_length(problem, smaller, outcome.fit, noise)) < shortest:
+            best, shortest, sized, waited = outcome, length, smaller, 0
+    return best, sized
 
 
 def _misfit(outcome: Outcome) -> float:
@@ -138,10 +164,19 @@ def _checked(signal: Signal, plan: Plan, model: Model, fit: Fit, result: Result)
         return judge(result, problem, model, fit, None)
     length = description_length(problem, model, fit, noise)
     if posterior is not None:
-        sized = plan.model.with_counts(counts_for(plan.model, posterior))
-        rival = description_length(problem, sized, problem.fit(sized.select(likely_energy(posterior))), noise)
-    if posterior is None or length < rival - ELSEWHERE:
-        posterior = last_posterior(problem, plan.model, noise, STEPS, fit)
+        # What message passing found, as a support of any size.
+        order = np.argsort(-likely_energy(posterior))
+        counts = np.unique(np.rint(np.sum(posterior.probability > 0.5) * np.array([0, 0.5, 0.75, 1, 1.3])))
+        fits = (problem.fit(np.sort(order[: int(count)])) for count in counts if count < problem.system.rows)
+        rival = min(description_length(problem, Sparse(), one, noise) for one in fits)
+    wider = posterior and with_coherence(problem, posterior)
+    if could_be_chance(problem, model, fit):
+        posterior = wider or posterior
+    elif posterior is None or wider or length < rival - ELSEWHERE:
+        if is_affordable(problem, fit.support):
+            posterior = posterior_around(problem, model, fit, noise)
+        elif posterior := last_posterior(problem, plan.model, noise, STEPS, fit):
+            posterior = with_coherence(problem, posterior) or posterior
     result = replace(result, info=result.info | {"description_length": signal.in_nats(length)})
     return judge(
         signal.with_error_bars(result, fit, posterior) if posterior else result,
@@ -175,6 +210,14 @@ def _bayes(signal: Signal, plan: Plan, callback: Any, about: dict[str, Any]) -> 
     for iteration, posterior in enumerate(steps, 1):
         if callback and callback(result := answer(posterior, iteration, STOPPED)[0]):
             return result
+    if plan.iterations is None and ((wider := with_coherence(problem, posterior)) or not posterior.settled):
+        # The columns are too coherent for message passing, so the posterior is that around the best pursuit.
+        (((best, _), sized), _), noise = (
+            drive([_run(signal, replace(plan, method="auto"))])[0],
+            signal.noise(plan.noise),
+        )
+        usable = is_affordable(problem, best.support) and not could_be_chance(problem, sized, best)
+        posterior = posterior_around(problem, sized, best, noise) if usable else wider or posterior
     result, fit = answer(posterior, iteration, STEADY if posterior.settled else EXHAUSTED)
     likely = problem.fit(np.flatnonzero(posterior.probability > 0.5))
     length = signal.in_nats(description_length(problem, Sparse(), likely, signal.noise(plan.noise)))

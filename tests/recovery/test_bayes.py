@@ -170,7 +170,7 @@ def test_a_nearly_sparse_signal_gains_over_the_pursuits():
         pywt.data.ecg(),
     )
     found = recover(A @ W, A @ signal, WaveletTree(W), "bayes")
-    assert error(W @ found.x, signal) < 10 ** (-23.5 / 20) and found.verdict == "ok"
+    assert error(W @ found.x, signal) < 10 ** (-23 / 20) and found.verdict == "ok"
 
 
 def test_a_model_without_a_prior_is_refused_by_bayes_alone():

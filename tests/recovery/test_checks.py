@@ -5,8 +5,11 @@ import pytest
 from scipy.optimize import nnls
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sparsense.operators import Convolution, Fourier, InputWarning, Operator, WaveletSynthesis
+from sparsense.operators import Convolution, Dense, Fourier, InputWarning, Operator, WaveletSynthesis
 from sparsense.recovery import Joint, Sparse, recover
+from sparsense.recovery.pursuit.fitting import Problem
+from sparsense.recovery.pursuit.neighbours import neighbours
+from sparsense.recovery.pursuit.system import System
 
 quiet = pytest.mark.filterwarnings("ignore::sparsense.operators.InputWarning")
 
@@ -157,3 +160,31 @@ def test_the_regressor():
     fitted = SparseRegressor(5).fit(A + 3, A @ x - 2)
     np.testing.assert_allclose(fitted.coef_, x, atol=1e-8)
     assert fitted.intercept_ == pytest.approx(-2 - 3 * x.sum()) and fitted.result_.verdict == "ok"
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_the_neighbours_of_a_support_against_least_squares(kind):
+    rng = np.random.default_rng(5)
+    A, Y = (rng.standard_normal((rows, 12 * (1 + (kind is complex)))).view(kind) for rows in (9, 2))
+    task, support = Problem(System(Dense(A.T), np.dtype(float)), Y, 1e-10), np.array([1, 4, 6])
+    near, left = neighbours(task, fit := task.fit(support)), fit.misfit**2
+    assert task.fit(np.array([1, 6])).misfit ** 2 - left == pytest.approx(near.dropped[1])
+    assert left - task.fit(np.array([1, 2, 4, 6])).misfit ** 2 == pytest.approx(near.added[2])
+    assert task.fit(np.array([1, 6, 8])).misfit ** 2 - left == pytest.approx(near.swapped[1, 8])
+
+
+@pytest.mark.parametrize("method", ["auto", "bayes"])
+def test_coherent_columns_are_told_apart_or_their_ambiguity_is_told(method):
+    _, x, rng = problem(1, 300, 8, seed=1)
+    A = Convolution(np.exp(-0.5 * (np.arange(-15, 16) / 3) ** 2), 300)
+    assert np.abs(recover(A, A @ x + 0.003 * rng.standard_normal(300), Sparse(), method).x - x).max() < 0.1
+    A, x, rng = problem(60, 100, 4)
+    A[:, np.flatnonzero(x == 0)[0]] = A[:, np.abs(x).argmax()] + 1e-4 * rng.standard_normal(60)
+    with pytest.warns(InputWarning, match="do not determine"):
+        recover(A, A @ x + 0.05 * rng.standard_normal(60), Sparse(), method)
+
+
+def test_entries_that_nothing_measures_are_named():
+    A, x, _ = problem(40, 80, 3)
+    with pytest.warns(InputWarning, match="2 column.* are zero"):
+        recover(A * (np.arange(80) > 1), A @ x, 3)
