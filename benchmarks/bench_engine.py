@@ -3,14 +3,18 @@
 import subprocess
 import sys
 import tempfile
+import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pywt
 from common import figure, heading, peak_megabytes, run, timed
 from sklearn.linear_model import orthogonal_mp
+from stress import REPORTED
+from stress_recover import scene
 
-from sparsense.operators import Fourier, Kronecker, RandomTransform, WaveletSynthesis
+from sparsense.operators import Fourier, InputWarning, Kronecker, RandomTransform, WaveletSynthesis
 from sparsense.recovery import Block, Hierarchical, Levels, Sparse, WaveletTree, recover
 
 TRIALS = 100
@@ -25,13 +29,15 @@ def draw(rng, model, size, kind=float):
 
 def gaussian(seed, rows, model=MODEL, size=3000):
     rng = np.random.default_rng([seed, rows])
-    return rng.standard_normal((rows, size)) / np.sqrt(rows), draw(rng, model, size)
+    return rng.standard_normal((rows, size)) / np.sqrt(rows), draw(rng, model, size) * 10 ** rng.uniform(
+        -3, 3
+    )
 
 
 def exact(problem, model, method, trials=TRIALS):
     return np.mean(
         [
-            np.linalg.norm(recover(A, A @ x, model, method).x - x) < 1e-5
+            np.linalg.norm(recover(A, A @ x, model, method).x - x) < 1e-6 * np.linalg.norm(x)
             for A, x in map(problem, range(trials))
         ]
     )
@@ -45,7 +51,7 @@ def hierarchical():
         (250, Sparse(80), "auto", ()),
         (200, MODEL, "htp", ()),
         (200, MODEL, "auto", (">=", 0.9)),
-        (170, MODEL, "auto", ()),
+        (160, MODEL, "auto", (">=", 0.9)),
         (300, Sparse(), "auto", ()),
     ):
         figure(
@@ -70,12 +76,12 @@ def hierarchical():
 
 
 def speed():
-    heading("The same Gaussian problem at m=400, method 'htp': medians over the trials")
+    heading("The same Gaussian problem at m=400, by default: medians over the trials")
     ours, products, peer = np.zeros((3, TRIALS))
     for seed in range(TRIALS):
         A, x = gaussian(seed, 400)
         y = A @ x
-        r, ours[seed] = timed(lambda A=A, y=y: recover(A, y, MODEL, "htp"), 5)
+        r, ours[seed] = timed(lambda A=A, y=y: recover(A, y, MODEL), 5)
         products[seed] = timed(lambda A=A, y=y, r=r: [A.T @ y for _ in range(r.iterations)], 5)[1]
     for seed in range(TRIALS):  # apart, since the idle threads of SciPy's BLAS and NumPy's slow each other
         A, x = gaussian(seed, 400)
@@ -89,8 +95,8 @@ def speed():
         1.5,
     )
     Y = A @ np.transpose([draw(np.random.default_rng(seed), MODEL, 3000) for seed in range(256)])
-    single = timed(lambda: [recover(A, y, MODEL, "htp") for y in Y.T], 3)[1]
-    figure("speed-up in a batch of 256", single / timed(lambda: recover(A, Y, MODEL, "htp"), 3)[1], ">=", 2.5)
+    single = timed(lambda: [recover(A, y, MODEL) for y in Y.T], 3)[1]
+    figure("speed-up in a batch of 256", single / timed(lambda: recover(A, Y, MODEL), 3)[1], ">=", 2.5)
 
 
 def trees_and_blocks():
@@ -128,6 +134,32 @@ def image():
                 [10 * np.log10(255**2 / np.mean((W @ r.x - picture) ** 2)) for r in runs]
             )
         figure(f"{method}, tree beside plain sparsity", scores[WaveletTree], ">", scores[Sparse])
+
+
+def nearly_sparse():
+    heading("1,024 samples from 256 measurements, WaveletTree on db4, 10 trials: median error in dB")
+    W, rows = WaveletSynthesis(1024, "db4"), pywt.data.camera()[200:202].ravel()
+    for name, signal in (("ECG", pywt.data.ecg()), ("two rows of a photograph", rows)):
+        errors = {"bayes": [], "auto": []}
+        for A, method in product(np.random.default_rng(100).standard_normal((10, 256, 1024)), errors):
+            found = W @ recover(A @ W, A @ signal, WaveletTree(W), method).x
+            errors[method].append(20 * np.log10(np.linalg.norm(found - signal) / np.linalg.norm(signal)))
+        figure(f"{name}, bayes beside auto", np.median(errors["bayes"]), "<", np.median(errors["auto"]))
+
+
+def intervals():
+    heading("The 200 stress scenes: share of the detected entries within their 95% intervals")
+    for method in ("bayes", "auto"):
+        inside, trusted = [], []
+        for drawn in (scene(np.random.default_rng(seed)) for seed in range(REPORTED, REPORTED + 200)):
+            found, width = (
+                recover(drawn.A, drawn.y, Sparse(), method),
+                1.73 if np.iscomplexobj(drawn.x) else 1.96,
+            )
+            inside += list((np.abs(found.x - drawn.x) < width * found.deviation)[found.probability > 0.5])
+            trusted += [found.verdict == "ok"] * (len(inside) - len(trusted))
+        figure(f"{method} ({np.mean(inside, where=trusted):.3f} where ok)", np.mean(inside), ">=", 0.9)
+        figure(method, np.mean(inside), "<=", 0.98)
 
 
 def levels():
@@ -207,4 +239,5 @@ def start_up():
 
 
 if __name__ == "__main__":
-    run(hierarchical, speed, trees_and_blocks, image, levels, kronecker, start_up)
+    warnings.simplefilter("ignore", InputWarning)
+    run(hierarchical, speed, trees_and_blocks, image, nearly_sparse, intervals, levels, kronecker, start_up)

@@ -9,22 +9,25 @@ from sparsense.operators.checks import Array
 
 LEVELS = 3
 # Of the energy that a coefficient is judged by, these shares are its own and its parent's. The rest is its
-# neighbours'. These and the next two were chosen on photographs, where half or twice each costs under 0.4 dB.
+# neighbours'. These and the next were chosen on the benchmark's photographs.
 OWN, PARENT = 0.5, 0.05
 # The threshold falls by this factor from each level to the next coarser one.
 COARSER = 0.6
-# The gain is ``1 - (threshold^2 / energy)^POWER``: between soft thresholding (1/2) and the garrote (1).
-POWER = 0.75
 
 
 def _split(bands: Array, axis: int, shift: int) -> Array:
-    moved = np.roll(bands, -shift, axis)
-    return np.concatenate([bands + moved, bands - moved])
+    moved, both = np.roll(bands, -shift, axis), np.empty((2, *bands.shape), bands.dtype)
+    np.add(bands, moved, out=both[0])
+    np.subtract(bands, moved, out=both[1])
+    return both.reshape(-1, *bands.shape[1:])
 
 
 def _merge(bands: Array, axis: int, shift: int) -> Array:
     low, high = np.split(bands, 2)
-    return (low + high + np.roll(low - high, shift, axis)) * 0.25
+    merged = np.roll(low - high, shift, axis)
+    merged += low
+    merged += high
+    return merged
 
 
 def _smoothed(energy: Array, axes: list[int]) -> Array:
@@ -42,19 +45,24 @@ def shrink(image: Array, threshold: float) -> Array:
     for level in range(LEVELS):
         for axis in axes:
             smooth = _split(smooth, axis, 2**level)
-        details.append(smooth[1:])
+        details.append(smooth)
         smooth = smooth[:1]
     parent = None
     for level in reversed(range(LEVELS)):
-        bands = details.pop()
-        own = np.square(bands.real) + np.square(bands.imag) if np.iscomplexobj(bands) else np.square(bands)
+        details[-1][0] = smooth[0]
+        smooth = details.pop()
+        bands = smooth[1:]
+        own = np.square(np.abs(bands))
         energy = OWN * own + (1 - OWN - PARENT) * _smoothed(own, axes)
         energy += PARENT * (own if parent is None else np.roll(parent, 2**level, axes) * 0.25 ** len(axes))
         least = (threshold * COARSER**level) ** 2 * 2.0 ** (len(axes) * (level + 1))
-        bands *= 1 - (least / np.maximum(energy, least)) ** POWER
-        smooth, parent = np.concatenate([smooth, bands]), own
+        # The gain lies between those of soft thresholding and of the garrote, with the power 3/4.
+        root = np.sqrt(least / np.maximum(energy, least))
+        bands *= 1 - root * np.sqrt(root)
+        parent = own
         for axis in reversed(axes):
             smooth = _merge(smooth, axis, 2**level)
+        smooth *= 0.25 ** len(axes)
     return smooth[0][
         tuple(slice(low, low + size) for (low, _), size in zip(margins, image.shape, strict=True))
     ]

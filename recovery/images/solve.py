@@ -23,13 +23,13 @@ from .prior import shrink
 # This share of the measurements is left out, but no more than so many; none of fewer than the last.
 LEFT_OUT, MOST_LEFT_OUT, LEAST_ROWS = 0.08, 3000, 20
 # The threshold falls by this factor a step, for at most so many steps, which takes it to 1e-5 of the start.
-FALL, STEPS = 0.95, 225
+FALL, STEPS = 0.94, 186
 # The search ends after so many steps in which the error has not fallen by this share.
-PATIENCE, GAIN = 20, 0.005
+PATIENCE, GAIN = 16, 0.01
 # A row that is left out counts for less if its error has over so many times the median's energy.
 EVEN = 10
 # With all measurements, the threshold comes down again over so many steps, and then stays for as many.
-AGAIN = 15
+AGAIN = 12
 MOMENTUM = 0.8
 # Where the rows are not orthogonal, so many steps of conjugate gradients stand in for the projection.
 CG_STEPS = 4
@@ -174,7 +174,7 @@ def recover_image(
     used = sound.copy()
     used[left_out] = False
     stop, info = _best_stop(data, used, left_out), dict[str, Any]()
-    if len(left_out) and len(outliers := gross(np.abs(stop.residual[:, 0]))):
+    if len(left_out) and len(outliers := gross(np.abs(stop.residual * used)[:, 0])):
         used[outliers] = False
         if np.median((other := _best_stop(data, used, left_out)).missed) < WORTH_DROPPING * np.median(
             stop.missed

@@ -79,8 +79,8 @@ def judge(result: Result, problem: Problem, model: Model, fit: Fit, posterior: P
             concern += "see the probability of each, or use method 'bayes'"
     elif could_be_chance(problem, model, fit):
         concern = f"{count} non-zeros would fit any {rows} measurements about as well; {ADVICE}"
-    elif fit.misfit <= problem.tolerance:
-        check = f"the fit is exact, with {rows - count} measurements to spare"
+    elif fit.misfit <= problem.tolerance and rows > count:
+        check = f"the fit meets the tolerance, with {rows - count} measurements to spare"
     concerns = [*result.concerns, concern]
     if unseen := np.count_nonzero(
         problem.system.scale.reshape(-1, 1 + isinstance(model, Paired)).max(axis=1) == 0

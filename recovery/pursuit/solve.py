@@ -72,7 +72,7 @@ def recover(
     x0 : array shaped like the answer, optional
         A warm start.
     noise : float, optional
-        The standard deviation of the noise in each entry of `y`, for choosing a sparsity or a penalty.
+        The standard deviation of the noise in each entry of `y`, for a sparsity, a penalty or a posterior.
     penalty : float or (float, float), optional
         For the lassos: the weight on unit-norm columns, for HiLasso on entries and on groups.
         With it, the minimiser itself is returned.
@@ -108,22 +108,20 @@ def recover(
     plain = as_plain(A, y, real or nonnegative)
     inner = model.model if isinstance(model, Joint) else as_model(model)
     inner.check(plain.size)
-    size, noise = (
-        plain.operator.shape[1],
-        noise if noise is None else as_positive(noise, "noise", or_zero=True),
-    )
+    noise = None if noise is None else plain.noise(as_positive(noise, "noise", or_zero=True))
     inner = Paired(inner) if plain.paired_in else inner
-    plan = as_plan(inner, method, size, max_iterations, plain.noise(noise), penalty, step, bool(nonnegative))
+    plan = as_plan(
+        inner, method, plain.operator.shape[1], max_iterations, noise, penalty, step, bool(nonnegative)
+    )
     start = None if x0 is None else plain.flat(as_array(x0, "x0"))
     watch = callback and (lambda result: callback(plain.restored(result)))
     solve = partial(_solve_columns, plan=plan, tolerance=tolerance, callback=watch, rng=rng)
     batch = plain.data.ndim == 2 and not isinstance(model, Joint)
     each = solve(plain.operator, plain.data, start, not batch)
     if plan.method in ("auto", "bayes") and callback is None:
-        again = lambda operator, data: solve(operator, data, None, True)[0]  # noqa: E731
         columns = plain.data.T if batch else [plain.data]
         each = [
-            without_outliers(again, plain.operator, data, one)
+            without_outliers(lambda part, kept: solve(part, kept, None, True)[0], plain.operator, data, one)
             for data, one in zip(columns, each, strict=True)
         ]
     each = [plain.restored(one) for one in each]
@@ -170,9 +168,8 @@ def _solve_columns(
         system.keep_columns_together()
         with one_blas_thread():
             return list(chain.from_iterable(in_threads(solve_part, parts)))
-    return list(
-        chain.from_iterable(map(solve_part, parts))
-    )  # a caller's operator or callback need not be safe in threads
+    # A caller's operator or callback need not be safe in threads.
+    return list(chain.from_iterable(map(solve_part, parts)))
 
 
 def _as_batch(results: list[Result]) -> Result:

@@ -47,3 +47,21 @@ def test_command_on_npz_and_mat(cli, refused):
 )
 def test_models_on_the_command_line(text, counts):
     assert parse_model(text).counts == counts
+
+
+@pytest.mark.parametrize("method", ["auto", "bayes"])
+def test_error_bars_and_outliers_reach_the_file(cli, method):
+    rng, x = np.random.default_rng(0), np.zeros(200)
+    x[[5, 50, 120]] = 1, 2, 3
+    A = rng.standard_normal((80, 400)).view(complex)
+    np.savez(
+        "a.npz", A=A, y=A @ x + 0.05 * rng.standard_normal(160).view(complex) + 300 * (np.arange(80) == 9)
+    )
+    said = cli(
+        "recover", "a.npz", "--model", 3, "--method", method, "--nonnegative", "-o", "a.nc", "--plot", "a.png"
+    )
+    result = open_result("a.nc")
+    assert "1 gross outlier" in said.err and np.flatnonzero(result.outlier).tolist() == [9]
+    assert result.verdict == "ok" and np.flatnonzero(result.support).tolist() == [5, 50, 120]
+    assert result.x.dtype == float and (np.abs(result.x - x) < 4 * result.deviation + 1e-3).all()
+    assert (result.probability[[5, 50, 120]] > 0.99).all()
