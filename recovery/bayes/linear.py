@@ -82,7 +82,7 @@ class LinearStep:
     def from_outer(cls, A: Operator, outer: Array) -> "LinearStep":
         """With ``A A^H`` at hand."""
         spectrum, basis = np.linalg.eigh(outer)
-        rotation = Dense(basis.conj().T)
+        rotation = Dense(basis, check_finite=False).H
         return cls(Product(rotation, A), spectrum, rotation)
 
     def strength(self) -> float:

@@ -16,9 +16,9 @@ from .fitting import Fit, Problem
 from .greedy import energy
 
 # The entries of a support, and those times the unknowns, up to which its neighbours are looked at.
-MOST_ENTRIES, MOST_PAIRS = 500, 1 << 21
-# So many swaps are made at most, each the first that the model allows of so many.
-SWAPS, TRIED = 40, 5
+MOST_ENTRIES, MOST_PAIRS = 500, 1 << 22
+# Swaps are sought so many times at most, and each time so many of the best are tried.
+ROUNDS, TRIED = 10, 30
 # Message passing is not believed where the Gram matrix makes its variance this many times as large.
 OVERCONFIDENT = 3.0
 
@@ -73,18 +73,17 @@ def _allows(model: Model, support: Array, size: int) -> bool:
 
 def polished(problem: Problem, model: Model, fit: Fit) -> Fit:
     """`fit`, after the swaps that lower its residual."""
-    for _ in range(SWAPS * (len(fit.support) > 0 and is_affordable(problem, fit.support))):
+    for _ in range(ROUNDS * (len(fit.support) > 0 and is_affordable(problem, fit.support))):
         if fit.misfit <= problem.tolerance:
             break
-        change = neighbours(problem, fit).swapped
-        best = change.argmin(axis=1)
-        for entry in np.argsort(change.min(axis=1))[:TRIED]:
-            support = np.union1d(np.delete(fit.support, entry), best[entry])
-            better = change[entry, best[entry]] < 0 and _allows(model, support, problem.system.size)
-            if better and (trial := problem.fit(support)).misfit < (1 - 1e-6) * fit.misfit:
+        before, change = fit, neighbours(problem, fit).swapped
+        best, gain = change.argmin(axis=1), -change.min(axis=1)
+        for entry in np.argsort(-gain)[: min(TRIED, np.count_nonzero(gain > 0))]:
+            support = np.union1d(fit.support[fit.support != before.support[entry]], best[entry])
+            allowed = len(support) == len(fit.support) and _allows(model, support, problem.system.size)
+            if allowed and (trial := problem.fit(support)).misfit < (1 - 1e-6) * fit.misfit:
                 fit = trial
-                break
-        else:
+        if fit is before:
             break
     return fit
 
@@ -125,7 +124,7 @@ def with_coherence(problem: Problem, posterior: Posterior) -> Posterior | None:
     """`posterior` with the variances that the Gram matrix of its likely entries leaves, if far larger."""
     system = problem.system
     likely = np.flatnonzero((posterior.probability > 0.5) & (system.scale > 0))
-    if not 0 < len(likely) <= 2 * MOST_ENTRIES or len(likely) * max(system.operator.shape) > 8 * MOST_PAIRS:
+    if not 0 < len(likely) <= 2 * MOST_ENTRIES or len(likely) * max(system.operator.shape) > 4 * MOST_PAIRS:
         return None
     gram = system.operator.gram(likely) * np.outer(system.scale[likely], system.scale[likely])
     power = np.mean(np.abs(posterior.mean[:, likely]) ** 2 + posterior.variance[:, likely], axis=0)

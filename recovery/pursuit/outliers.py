@@ -11,7 +11,7 @@ from sparsense.operators.checks import Array
 from sparsense.operators.notices import note
 
 from ..models.base import log_choose
-from ..result import Result
+from ..result import OK, Result
 
 # An outlier is so many times the median size of a residual: over five deviations of Gaussian noise.
 GROSS = 8.0
@@ -46,8 +46,9 @@ def without_outliers(
     if shortest is None or len(data) < LEAST_ROWS:
         return result
     freedom = data[0].size * (1 + np.iscomplexobj(data))
-    # Gross outliers spoil the fit, so they may show in the data and not in its residual.
-    suspects = np.union1d(gross(_sizes(data - A @ result.x)), gross(_sizes(data)))
+    suspects = gross(_sizes(data - A @ result.x))
+    if result.verdict != OK:  # they may have spoilt the fit, and then show in the data alone
+        suspects = np.union1d(suspects, gross(_sizes(data)))
     for _ in range(ROUNDS):
         if len(suspects) == 0:
             break

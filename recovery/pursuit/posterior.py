@@ -15,8 +15,8 @@ from ..models.base import Counts
 from .fitting import Fit, Problem
 from .greedy import energy
 
-# As a stage, message passing takes so many steps; fewer by conjugate gradients; none on more unknowns.
-STEPS, ITERATIVE_STEPS, MOST_UNKNOWNS = 150, 40, 1 << 18
+# As a stage, message passing takes so many steps, on at most so many unknowns.
+STEPS, MOST_UNKNOWNS = 150, 1 << 18
 
 
 def pass_over(
@@ -35,7 +35,7 @@ def pass_over(
 def last_posterior(
     problem: Problem, model: Model, noise: float | None, iterations: int, start: Fit | None = None
 ) -> Posterior | None:
-    """None where it would cost too much."""
+    """None where it would cost too much, as it does by conjugate gradients."""
     system = problem.system
     if (
         system.size * len(problem.data) > 8 * MOST_UNKNOWNS
@@ -43,7 +43,9 @@ def last_posterior(
         or not system.scale.any()
     ):
         return None
-    steps = min(iterations, STEPS if system.linear_step.direct else ITERATIVE_STEPS)
+    if not system.linear_step.direct:
+        return None
+    steps = min(iterations, STEPS)
     return deque(islice(pass_over(problem, model, noise, start and start.spread(system.size)), steps), 1)[0]
 
 
