@@ -36,7 +36,7 @@ def _undecided(result: xr.Dataset) -> str:
     if "probability" not in result:
         return ""
     count = np.count_nonzero(np.abs(result.probability - 0.5) < 0.4)
-    return f"; undecided, at a probability of 10 to 90%: {count}"
+    return f"; undecided, at a probability of 10 to 90%: {count}" * bool(count)
 
 
 @summarises("x")

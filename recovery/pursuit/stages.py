@@ -24,6 +24,8 @@ from .signal import Signal
 
 # A fit that is so many nats better than where message passing ended gets a posterior of its own.
 ELSEWHERE = 10.0
+# Message passing rests on large numbers, and is no check on fewer measurements than this.
+FEW_ROWS = 20
 # Trimming ends after so many entries without a shorter description.
 TRIM_PATIENCE = 2
 # A posterior whose expected error lies between these shares is shaken for so many steps, with a pursuit
@@ -108,6 +110,8 @@ def checked(signal: Signal, plan: Plan, model: Model, fit: Fit, result: Result) 
     if fit.misfit <= problem.tolerance:
         return judge(result, problem, model, fit, None)
     length = description_length(problem, model, fit, noise)
+    if problem.system.rows < FEW_ROWS and is_affordable(problem, fit.support):
+        posterior = None
     wider = posterior and with_coherence(problem, posterior)
     if could_be_chance(problem, model, fit):
         posterior = wider or posterior
