@@ -63,7 +63,7 @@ def judge(result: Result, problem: Problem, model: Model, fit: Fit, posterior: P
     """`result`, with the check and the concerns of its `fit`."""
     rows, count = problem.system.rows, result.info["sparsity"]
     check = concern = ""
-    if problem.nothing.misfit == 0:
+    if problem.nothing.misfit == 0 or (posterior is not None and not posterior.probability.any()):
         return result
     if posterior is not None:
         share = _error(posterior, fit) / _energy(posterior)
