@@ -188,6 +188,7 @@ def _name_arcs(wall: Wall, inside: Inside, flaws: dict[int, Flaw], spikes: pd.Da
     if inside.moveout is None or not (row < 0).any():
         return
     tops = spikes.loc[spikes[row < 0].groupby("event")["size"].idxmax()]
+    tops = tops[~(tops.after > wall.part.trip[tops.trace])]  # beyond the wall, an arc meets others by chance
     places, pitches = np.transpose(np.unravel_index(tops.trace, wall.scan.shape)), np.array(wall.scan.pitches)
     for number, flaw in flaws.items():
         offset = np.linalg.norm((places - flaw.place) * pitches, axis=1) / pitches.min()

@@ -62,7 +62,9 @@ def test_tfm_finds_what_the_pulse_echo_traces_cannot(half):
 @pytest.mark.realdata
 def test_measured_holes(shared):
     folder = shared / "ndt" / "field"
-    acrylic = flaws(inspect(read_scan(folder / "LineScan2D_PinsPlexiAluSDH.mat")))
+    result = inspect(read_scan(folder / "LineScan2D_PinsPlexiAluSDH.mat"))
+    acrylic, beyond = flaws(result), result.event.sel(time=slice(124e-6, None))
+    assert beyond.any() and not beyond.isin(acrylic.event.values).any()
     holes = acrylic.nlargest(4, "amplitude_db").sort_values("depth_mm")
     np.testing.assert_allclose(holes.depth_mm, [6, 11.8, 17.8, 23.7], atol=0.3)
     assert len(acrylic) <= 6 and (holes.length_mm < 4).all()
