@@ -57,10 +57,14 @@ class Plain:
         )
 
 
+def unscanned(A: Any) -> Operator:
+    """`as_operator`, without looking for a matrix's NaNs: the pass that takes its norms finds them too."""
+    return Dense(A, check_finite=False) if isinstance(A, np.ndarray) else as_operator(A)
+
+
 def as_plain(A: Any, y: Any, real: bool, ndim: tuple[int, ...] = (1, 2)) -> Plain:
     """With `real`, x is real whatever A and y are."""
-    # The pass that takes a matrix's norms finds its NaNs too.
-    operator = Dense(A, check_finite=False) if isinstance(A, np.ndarray) else as_operator(A)
+    operator = unscanned(A)
     data, dims = as_array(y, "y"), None
     if data.ndim > 1 and data.shape == tuple(getattr(A, "dimsd", ())) and len(data) != operator.shape[0]:
         data, dims = data.ravel(), tuple(getattr(A, "dims", operator.shape[1:]))

@@ -122,7 +122,9 @@ def _tfm(wall: Wall, origin: float, trip: Array | None, count: int) -> Array:
     return np.abs(image).reshape(len(x), count) / np.float32(len(data) + twice.sum())
 
 
-def _focus(wall: Wall, data: Array, clear: Array, counts: Array) -> tuple[Array, Array, str] | None:
+def _focus(
+    wall: Wall, data: Array, clear: Array, counts: Array, floor: float
+) -> tuple[Array, Array, str] | None:
     """The image, its grain and its name, by the aperture that shows the strongest flaws best.
 
     Several are tried, since the beam's width is not known. None if no aperture helps.
@@ -131,7 +133,7 @@ def _focus(wall: Wall, data: Array, clear: Array, counts: Array) -> tuple[Array,
     for aperture in (0, *APERTURES):
         image, gain = _saft(wall, data, aperture) if aperture else (np.abs(data), np.ones(1))
         images.append(image)
-        grains.append(gain * grain_level(image / gain, clear, wall.ready.period, _rounding(wall)))
+        grains.append(gain * grain_level(image / gain, clear, wall.ready.period, floor))
     widest, boxes = images[-1] * counts / grains[-1].astype(np.float32), list[tuple[slice, slice]]()
     top = widest.max()
     while len(boxes) < PEAKS and widest.max() > FAINTEST_PEAK * top:
@@ -201,6 +203,6 @@ def look_inside(wall: Wall) -> Inside:
             lobes = SIDE_LOBES * image[recorded].max(initial=0) / len(image)
             focused = image * share, grain_level(image, clear, period, lobes), "TFM"
         elif not cramped:
-            focused = _focus(wall, data * share, clear, within & (raw > least))
+            focused = _focus(wall, data * share, clear, within & (raw > least), floor)
     image, grain, method = focused or (raw, grain_level(raw, clear, period, floor), "none")
     return Inside(origin, raw, image, within, least, noise, grain, moveout, method)

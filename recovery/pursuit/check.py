@@ -41,7 +41,7 @@ def _error_with_the_support_known(problem: Problem, posterior: Posterior) -> flo
     likely = np.flatnonzero((posterior.probability > 0.5) & (system.scale > 0))
     inflation = 1 / max(1 - count / system.rows, 0.1)
     if 0 < len(likely) <= min(MAX_INVERTED, 0.9 * system.rows):
-        gram = system.operator.gram(likely) * np.outer(system.scale[likely], system.scale[likely])
+        gram = system.gram(likely)
         inflation = float(np.mean(1 / np.maximum(np.linalg.eigvalsh(gram), 1e-6)))
     return count * inflation * posterior.noise * len(problem.data)
 

@@ -152,7 +152,7 @@ class Problem:
         system = self.system
         if self.correlations is None:
             self.correlations = system.correlate(self.data)
-        gram = system.operator.gram(support) * system.scale[support] * system.scale[support, None]
+        gram = system.gram(support)
         factor = self._factor(np.ascontiguousarray(gram, system.dtype), np.arange(len(support)))
         fit = self.estimate(support, substitute(factor, self.correlations.take(support, axis=1)))
         if factor.diagonal().real.max() > ILL_CONDITIONED:

@@ -67,7 +67,7 @@ def neighbours(problem: Problem, fit: Fit) -> Neighbours:
     return Neighbours(own[:, 0], dropped, swapped, length, added, new)
 
 
-def _allows(model: Model, support: Array, size: int) -> bool:
+def allows(model: Model, support: Array, size: int) -> bool:
     return bool(np.isin(support, model.select(np.bincount(support, minlength=size).astype(float))).all())
 
 
@@ -80,7 +80,7 @@ def polished(problem: Problem, model: Model, fit: Fit) -> Fit:
         best, gain = change.argmin(axis=1), -change.min(axis=1)
         for entry in np.argsort(-gain)[: min(TRIED, np.count_nonzero(gain > 0))]:
             support = np.union1d(fit.support[fit.support != before.support[entry]], best[entry])
-            allowed = len(support) == len(fit.support) and _allows(model, support, problem.system.size)
+            allowed = len(support) == len(fit.support) and allows(model, support, problem.system.size)
             if allowed and (trial := problem.fit(support)).misfit < (1 - 1e-6) * fit.misfit:
                 fit = trial
         if fit is before:
@@ -126,7 +126,7 @@ def with_coherence(problem: Problem, posterior: Posterior) -> Posterior | None:
     likely = np.flatnonzero((posterior.probability > 0.5) & (system.scale > 0))
     if not 0 < len(likely) <= 2 * MOST_ENTRIES or len(likely) * max(system.operator.shape) > 4 * MOST_PAIRS:
         return None
-    gram = system.operator.gram(likely) * np.outer(system.scale[likely], system.scale[likely])
+    gram = system.gram(likely)
     power = np.mean(np.abs(posterior.mean[:, likely]) ** 2 + posterior.variance[:, likely], axis=0)
     floor = np.maximum(posterior.noise / power, problem.negligible)
     variance = posterior.variance.copy()

@@ -14,6 +14,7 @@ from ..models import Model, Sparse
 from ..models.base import Counts
 from .fitting import Fit, Problem
 from .greedy import energy
+from .neighbours import allows
 
 # As a stage, message passing takes so many steps, on at most so many unknowns.
 STEPS, MOST_UNKNOWNS = 150, 1 << 18
@@ -56,17 +57,16 @@ def likely_energy(posterior: Posterior) -> Array:
 def counts_for(model: Model, posterior: Posterior) -> Counts:
     """The least open counts with which `model` holds the entries that are probably not zero."""
     likely = np.flatnonzero(posterior.probability > 0.5)
-    score = np.zeros(len(posterior.probability))
-    score[likely] = 1
+    size = len(posterior.probability)
     counts = [
         limit if count is None else count
-        for count, limit in zip(model.counts, model.limits(len(score)), strict=True)
+        for count, limit in zip(model.counts, model.limits(size), strict=True)
     ]
     for place in (place for place, count in enumerate(model.counts) if count is None):
         low, high = 1, min(counts[place], max(1, 2 * len(likely)))
         while low < high:
             counts[place] = (low + high) // 2
-            holds = np.isin(likely, model.with_counts(counts).select(score)).all()
+            holds = allows(model.with_counts(counts), likely, size)
             low, high = (low, counts[place]) if holds else (counts[place] + 1, high)
         counts[place] = high
     return tuple(counts)

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsense.operators import Dense, Kronecker, Operator, as_operator
+from sparsense.operators import Dense, Kronecker, Operator
 from sparsense.operators.base import Scaled, energy
 from sparsense.operators.checks import Array, InputError, as_array
 
+from ..arguments import unscanned
 from ..bayes.linear import IterativeStep, LinearStep, direct_step
 from ..runtime import kernel
 
@@ -107,10 +108,7 @@ class System:
 
     @classmethod
     def of(cls, A: Any, precision: np.dtype, rng: Any = None) -> "System":
-        # The pass that takes a matrix's norms finds its NaNs too.
-        return cls(
-            Dense(A, check_finite=False) if isinstance(A, np.ndarray) else as_operator(A), precision, rng
-        )
+        return cls(unscanned(A), precision, rng)
 
     def correlate(self, residuals: Array) -> Array:
         """``A^H r`` for each row r."""
@@ -126,6 +124,10 @@ class System:
             x = np.zeros((len(values), self.size), self.dtype)
             x[:, support] = values * self.scale[support]
         return self.operator._matmat(x.T).T.astype(self.dtype, copy=False)
+
+    def gram(self, support: Array) -> Array:
+        """The Gram matrix of the unit columns on `support`."""
+        return self.operator.gram(support) * self.scale[support] * self.scale[support, None]
 
     def keep_columns_together(self) -> None:
         """Copy a matrix into column order, which repays itself when many supports are gathered."""
