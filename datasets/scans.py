@@ -31,7 +31,7 @@ VELOCITY_NAMES = (
 )
 # A first layer that is slower than this, in m/s, is the couplant.
 FASTEST_LIQUID = 2000.0
-SET_UP = ("velocity", "couplant_velocity", "mode", "pitch", "separation", "dt", "start")
+SET_UP = ("velocity", "lower_velocities", "couplant_velocity", "mode", "pitch", "separation", "dt", "start")
 # No ultrasonic scan is sampled more slowly, so a lower rate was meant in MHz.
 SLOWEST_RATE, FASTEST_RATE = 1e4, 2e11
 # In this many seconds, sound crosses 150 m of water. No record starts later.
@@ -71,8 +71,10 @@ def _from_arrays(variables: Variables, variable: str | None) -> tuple[Array, dic
     }
     if about["velocity"] is None and (layers := variables.only(lambda e: e.rank < 2, name).find("cc")):
         first, *rest = np.ravel(as_array(variables.read(layers), layers)).tolist()
-        immersed = {"couplant_velocity": first, "velocity": rest[0], "mode": "immersion"} if rest else {}
-        about |= immersed if rest and first < FASTEST_LIQUID else {"velocity": first}
+        if rest and first < FASTEST_LIQUID:
+            about |= {"couplant_velocity": first, "mode": "immersion"}
+            first, *rest = rest
+        about |= {"velocity": first, "lower_velocities": rest or None}
     if places := _vector(variables, name, "m", "y"):
         about["y"] = places[0] * factor(places[1], "m", "y")
     if clock := _vector(variables, name, "s", "time", "t"):

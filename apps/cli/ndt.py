@@ -94,6 +94,10 @@ def ndt(
         str | None,
         typer.Option(metavar="LENGTH", help="The known thickness, from which the velocity is found."),
     ] = None,
+    layer: Annotated[int, typer.Option(help="Which solid of a layered part to inspect, from 1.")] = 1,
+    lower_velocity: Annotated[
+        list[str] | None, typer.Option(metavar="SPEED", help="Of the next solid down; once for each.")
+    ] = None,
 ) -> None:
     """Find indications and the wall thickness in an ultrasonic scan."""
     source = None if pulse.lower() in ("echo", "gaussian") else Path(pulse)
@@ -122,6 +126,8 @@ def ndt(
         "wall_gate": interval(wall_gate, "s", "--wall-gate"),
         "threshold": _decibels(threshold),
         "calibrate": in_units(calibrate, "m", "--calibrate"),
+        "layer": layer,
+        "lower_velocities": [in_units(v, "m/s", "--lower-velocity") for v in lower_velocity or ()] or None,
     }
     targets = [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
     run(partial(_process, reading, settings), files, targets, jobs, scheduler, strict)

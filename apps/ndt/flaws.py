@@ -14,7 +14,7 @@ from .imaging import APERTURES, Inside, surface_repeats
 from .thickness import Wall
 
 # Peaks of the grain that pass the default threshold in a scan, on average.
-FALSE_INDICATIONS = 0.1
+FALSE_INDICATIONS = 0.05
 # Along a stronger flaw's arc, and the mirror image of that, focusing leaves up to this share of it.
 SIDE_LOBE = 0.35
 # An echo on a stronger flaw's arc is a flaw of its own if it tops what the arc has faded to by this factor.

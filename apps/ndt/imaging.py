@@ -70,33 +70,39 @@ def grain_level(image: Array, clear: Array, period: float, floor: float) -> Arra
     return np.maximum(np.interp(np.arange(image.shape[1]), edges[1:-1], levels), floor)
 
 
+def layers_above(wall: Wall) -> list[tuple[float, float]]:
+    """The thickness and the speed of what the sound crosses before the surface."""
+    scan, part = wall.scan, wall.part
+    path = float(np.median(part.origin) - part.transmit) * wall.period * scan.couplant / 2
+    return [*scan.above, (path, scan.couplant)] if part.mode == "immersion" and path > 0 else []
+
+
 def _moveout(wall: Wall, offset: Array, count: int) -> tuple[Array, Array]:
     """The sample after the surface at which each point echoes `offset` metres aside, and the ray's angle."""
     scan, speed, step = wall.scan, wall.velocity or np.nan, wall.ready.step * wall.scan.dt
     depth = (np.arange(count) * step * speed + scan.separation) / 2
-    water = (np.median(wall.part.origin) - wall.part.transmit) * wall.period * scan.couplant / 2
-    layers = [(water, scan.couplant)] if wall.part.mode == "immersion" and water > 0 else []
+    layers = layers_above(wall)
     time = travel_time(offset[..., None], depth, speed, layers) - travel_time(0.0, depth, speed, layers)
     apparent = depth + sum(thickness * c / speed for thickness, c in layers)
     return np.arange(count) + 2 * time / step, np.degrees(np.arctan2(np.abs(offset)[..., None], apparent))
 
 
-def _saft(wall: Wall, data: Array, aperture: float) -> tuple[Array, Array]:
+def _saft(
+    wall: Wall, data: Array, moveouts: dict[int, tuple[Array, Array]], aperture: float
+) -> tuple[Array, Array]:
     """One pass along each axis of the scan, with a Hann aperture that leaves a matched echo its height.
 
     Returns the image, and by how much it scales white noise at each depth.
     """
     scan, count, gain = wall.scan, data.shape[1], np.ones(data.shape[1], np.float32)
-    for axis, (pitch, size) in enumerate(zip(scan.pitches, scan.shape, strict=True)):
-        if size > 1 and not (scan.separation and axis):
-            delays, angle = _moveout(wall, pitch * np.arange(min(size, 100)), count)
-            slope = np.diff(delays, axis=0, prepend=delays[:1]) / wall.ready.period
-            edge = np.maximum(angle / aperture, slope / STEEPEST)
-            weights = np.cos(np.pi / 2 * np.minimum(edge, 1)) ** 2 * (edge < 1)
-            used = weights.any(axis=1)
-            weights /= 2 * weights.sum(axis=0) - 1
-            gain *= np.sqrt(2 * np.sum(weights**2, axis=0) - weights[0] ** 2)
-            data = SAFT((*scan.shape, count), delays[used], weights[used], axis).rmatvec(data.ravel())
+    for axis, (delays, angle) in moveouts.items():
+        slope = np.diff(delays, axis=0, prepend=delays[:1]) / wall.ready.period
+        edge = np.maximum(angle / aperture, slope / STEEPEST)
+        weights = np.cos(np.pi / 2 * np.minimum(edge, 1)) ** 2 * (edge < 1)
+        used = weights.any(axis=1)
+        weights /= 2 * weights.sum(axis=0) - 1
+        gain *= np.sqrt(2 * np.sum(weights**2, axis=0) - weights[0] ** 2)
+        data = SAFT((*scan.shape, count), delays[used], weights[used], axis).rmatvec(data.ravel())
     return np.abs(data).reshape(-1, count), gain
 
 
@@ -130,8 +136,13 @@ def _focus(
     Several are tried, since the beam's width is not known. None if no aperture helps.
     """
     images, grains, reach = [], [], round(2 * wall.ready.period)
+    moveouts = {
+        axis: _moveout(wall, pitch * np.arange(min(size, 100)), data.shape[1])
+        for axis, (pitch, size) in enumerate(zip(wall.scan.pitches, wall.scan.shape, strict=True))
+        if size > 1 and not (wall.scan.separation and axis)
+    }
     for aperture in (0, *APERTURES):
-        image, gain = _saft(wall, data, aperture) if aperture else (np.abs(data), np.ones(1))
+        image, gain = _saft(wall, data, moveouts, aperture) if aperture else (np.abs(data), np.ones(1))
         images.append(image)
         grains.append(gain * grain_level(image / gain, clear, wall.ready.period, floor))
     widest, boxes = images[-1] * counts / grains[-1].astype(np.float32), list[tuple[slice, slice]]()
@@ -188,7 +199,11 @@ def look_inside(wall: Wall) -> Inside:
     raw, sample = np.abs(data), np.arange(count)
     recorded = (sample >= period - origin[:, None]) & (sample < size - period - origin[:, None])
     within = recorded & (sample > 0) & (True if trip is None else sample < trip[:, None])
-    noise = grain_level(raw, within, period, floor := _rounding(wall))
+    floor, ceiling = _rounding(wall), np.inf
+    if within.sum() < GRAIN_CELLS * period / 4:  # one flaw can fill so little room, but not the whole record
+        later = np.abs(wall.ready.signal[:, max(0, int(origin.min())) :])
+        ceiling = max(floor, rayleigh_level(later.ravel())) if later.size else np.inf
+    noise = np.minimum(grain_level(raw, within, period, floor), ceiling)
     quiet = np.float32(1.1 * np.quantile(noise, 0.25, method="lower"))
     least = ABOVE_SKIRT * np.sqrt(np.maximum(left**2 - quiet**2, 0))
     clear = within & (least < 1.2 * ABOVE_SKIRT * noise)
@@ -204,5 +219,9 @@ def look_inside(wall: Wall) -> Inside:
             focused = image * share, grain_level(image, clear, period, lobes), "TFM"
         elif not cramped:
             focused = _focus(wall, data * share, clear, within & (raw > least), floor)
-    image, grain, method = focused or (raw, grain_level(raw, clear, period, floor), "none")
+    image, grain, method = focused or (
+        raw,
+        np.minimum(grain_level(raw, clear, period, floor), ceiling),
+        "none",
+    )
     return Inside(origin, raw, image, within, least, noise, grain, moveout, method)

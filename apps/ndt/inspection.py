@@ -11,7 +11,7 @@ from sparsense.datasets.results import stamp
 from sparsense.datasets.sections import centred_wavelet
 from sparsense.operators.base import energy
 from sparsense.operators.checks import Array, as_choice, as_finite
-from sparsense.operators.notices import held
+from sparsense.operators.notices import concern, held
 from sparsense.recovery.runtime import spans
 
 from ..common.stacks import stackable
@@ -22,9 +22,10 @@ from .echoes import find_echoes
 from .flaws import Flaw, find_flaws, grain_threshold
 from .imaging import Inside, look_inside
 from .indications import name_echoes
+from .layers import measure_layers
 from .pulse import gaussian_like, has_echo, reference_pulse, trimmed
 from .scan import as_gate, as_scan
-from .thickness import Controls, Wall, measure_wall
+from .thickness import Controls, Wall
 
 # Samples of a raster that are deconvolved at a time.
 PIECE_SAMPLES = 1 << 19
@@ -141,6 +142,8 @@ def inspect(
     wall_gate: Sequence[float] | None = None,
     threshold: float | None = None,
     calibrate: float | None = None,
+    layer: int = 1,
+    lower_velocities: Sequence[float] | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> xr.Dataset:
     """Find the wall and the indications in an A-scan, a B-scan, a raster or a matrix capture.
@@ -176,6 +179,10 @@ def inspect(
         Report indications from so many dB of the back wall. By default, what the grain hardly gives.
     calibrate : float, optional
         The known median thickness, in metres, from which the velocity is then found.
+    layer : int
+        Which solid of a layered part to inspect, from 1. Depths count from its own top.
+    lower_velocities : sequence of float, optional
+        Of the solids under the first, in m/s.
     progress : callable, optional
         Called with the share of the work that is done.
 
@@ -196,9 +203,10 @@ def inspect(
     """
     method = as_choice(method, "method", ("auto", "lasso"))
     scan = as_scan(data, dt, velocity, pitch, mode, separation)
-    wall = measure_wall(
-        scan, Controls(delay, nominal, surface_gate, wall_gate, calibrate), len(scan.shape) == 1
-    )
+    if lower_velocities is None:
+        lower_velocities = getattr(data, "attrs", {}).get("lower_velocities", ())
+    controls = Controls(delay, nominal, surface_gate, wall_gate, calibrate)
+    *upper, wall = measure_layers(scan, controls, layer, lower_velocities)
     ready, part, step = wall.ready, wall.part, wall.ready.step * scan.dt
     time, dead = (
         scan.start + step * np.arange(ready.signal.shape[1]),
@@ -212,6 +220,11 @@ def inspect(
     least = None if threshold is None else reference * 10 ** (as_finite(threshold, "threshold") / 20)
     inside = look_inside(wall)
     flaws = find_flaws(wall, inside, taps, least)
+    if flaws and (over := sum(len(find_flaws(one, look_inside(one), taps, None)) for one in upper)):
+        concern(
+            f"the layers above hold {over} indication(s), whose echoes come again and may be listed here; "
+            f"compare their positions with --layer {layer - 1}"
+        )
     event, table = name_echoes(wall, inside, flaws, x, event)
     levels = (
         grain_threshold(inside, ready.period) * inside.grain
@@ -254,6 +267,8 @@ def inspect(
         method=method,
         dt=step,
         **wall.about,
+        layer=layer,
+        layers=1 + np.size(lower_velocities),
         wavelet_source=source,
         focusing=inside.method,
         grain=float(_decibels(np.median(inside.grain), reference)),

@@ -42,6 +42,10 @@ class Scan:
     couplant: float  # its speed
     separation: float  # 0 unless TOFD
     capture: Capture | None
+    # In a lower layer, the couplant is the layer over it.
+    entry: float | None = None  # when the sound enters that
+    interface: tuple[float, float] | None = None  # when its back wall echoes
+    above: tuple[tuple[float, float], ...] = ()  # the thickness and the speed of what lies over that
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,6 +76,12 @@ def as_gate(gate: Sequence[float] | None, name: str) -> tuple[float, float]:
     if np.shape(gate) != (2,) or not as_finite(gate[0], name) < as_finite(gate[1], name):
         raise InputError(f"{name} is {gate!r}; pass (start, end) in seconds")
     return float(gate[0]), float(gate[1])
+
+
+def as_velocity(value: float, name: str) -> float:
+    if not 100 <= (velocity := as_positive(value, name)) <= FASTEST:
+        raise InputError(f"{name} is {velocity:g} m/s; pass it in m/s, such as 5900 for steel")
+    return velocity
 
 
 def _pulse_echo(section: xr.DataArray) -> tuple[xr.DataArray, Capture | None]:
@@ -124,8 +134,7 @@ def as_scan(data: Any, dt: float | None, velocity: Any, pitch: Any, mode: str, s
         mode = "tofd" if separation else as_choice(about.get("mode", "auto"), "the data's mode", MODES)
     if mode == "tofd" and not separation:
         raise InputError("TOFD depths need the probes' separation and the velocity; pass both")
-    if velocity is not None and not 100 <= velocity <= FASTEST:
-        raise InputError(f"velocity is {velocity:g} m/s; pass it in m/s, such as 5900 for steel")
+    velocity = None if velocity is None else as_velocity(velocity, "velocity")
     values = section.values.reshape(-1, section.shape[-1])
     if all((row == row[0]).all() for row in values):
         raise InputError("data is constant in every trace; pass A-scans with echoes")

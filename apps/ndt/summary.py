@@ -61,6 +61,8 @@ def summary(result: xr.Dataset) -> Lines:
         "found": f"{len(flaws)} indication(s), in dB of the {about['amplitude_reference']}; "
         f"{len(table) - len(flaws)} other event(s)",
     }
+    if about.get("layers", 1) > 1:
+        lines["layer"] = f"{about['layer']} of {about['layers']}; choose another with --layer"
     if "focusing" in about:
         lines["image"] = (
             f"focusing: {about['focusing']}; grain at {about['grain']:.0f} dB, "

@@ -68,6 +68,8 @@ def _starts(scan: Scan, ready: Conditioned, transmit: Transmit | None) -> list[S
     def picks(ringing: Any) -> Any:
         return of_traces(find_picks(ready.signal, ready.clipped, ready.period, first, ringing), order)
 
+    if scan.entry is not None:
+        return [Start(picks(0.0), scan.entry / (ready.period * ready.step * scan.dt), True, 0.0)]
     starts = [] if transmit and transmit.certain else [Start(picks(0.0), 0.0, False, 0.0)]
     if transmit:
         # A transmit pulse explains a strong pick as a surface does, but has less time to choose from.
@@ -83,10 +85,10 @@ def _knowledge(scan: Scan, controls: Controls, period: float, velocity: float | 
     nominal = np.nan
     if (drawn := controls.nominal or controls.calibrate) is not None and velocity is not None:
         nominal = (np.hypot(scan.separation, 2 * drawn) - scan.separation) / velocity / period
-    surface, wall = (
-        as_gate(gate, name)
-        for gate, name in ((controls.surface_gate, "surface_gate"), (controls.wall_gate, "wall_gate"))
+    surface = as_gate(
+        scan.interface if controls.surface_gate is None else controls.surface_gate, "surface_gate"
     )
+    wall = as_gate(controls.wall_gate, "wall_gate")
     return Knowledge(
         "immersion" if scan.mode == "auto" and controls.surface_gate is not None else scan.mode,
         1e-6 / period,

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 from sparsense.apps.ndt import indication_table, inspect, plot, summary
 from sparsense.datasets import open_result, read_scan, simulate_capture, simulate_plate, simulate_raster
+from sparsense.operators import InputError, InputWarning
 from sparsense.recovery import travel_time
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsense.operators.InputWarning")
@@ -81,3 +82,30 @@ def test_measured_captures(shared):
     strongest = flaws(pins).nlargest(2, "amplitude_db").sort_values("depth_mm")
     assert pins.thickness.isnull().all() and (strongest.length_mm < 2).all()
     assert strongest.depth_mm.tolist() == pytest.approx([38.1, 43.1], abs=0.2)
+
+
+@pytest.mark.realdata
+def test_the_aluminium_under_the_acrylic(shared):
+    with pytest.warns(InputWarning, match="layers above hold"):
+        result = inspect(read_scan(shared / "ndt/field/LineScan2D_PinsPlexiAluSDH.mat"), layer=2)
+    holes = flaws(result).query("length_mm < 5 and amplitude_db > -14 and depth_mm < 45")
+    np.testing.assert_allclose(holes.position_mm, [30, 50, 70, 90], atol=1)
+    np.testing.assert_allclose(np.diff(holes.depth_mm), 10, atol=0.5)
+
+
+def test_a_hole_under_a_first_layer():
+    x, time = np.arange(61) * 1e-3, np.arange(2400) / 50e6
+    top, interface = 0.02 * 2 / 1480, 0.02 * 2 / 1480 + 0.015 * 2 / 2730
+    hole = 2 * travel_time(x - 0.03, 0.012, 6320, [(0.02, 1480), (0.015, 2730)])
+    beam = 0.1 * np.exp(-0.5 * ((x - 0.03) / 0.006) ** 2)
+    data = 1e-3 * np.random.default_rng(0).standard_normal((61, 2400))
+    for height, when in ((1, top), (0.6, interface), (0.4, interface + 0.05 / 6320), (beam, hole)):
+        lag = (time - np.reshape(when, (-1, 1))) * 5e6
+        data += np.reshape(height, (-1, 1)) * np.exp(-(lag**2)) * np.cos(2 * np.pi * lag)
+    options = {"dt": 2e-8, "velocity": 2730, "pitch": 1e-3, "mode": "immersion", "layer": 2}
+    result = inspect(data, **options, lower_velocities=[6320])
+    assert float(result.thickness.median()) == pytest.approx(0.025, abs=1e-4)
+    np.testing.assert_allclose(flaws(result)[["position_mm", "depth_mm"]], [[30, 12]], atol=0.2)
+    assert flaws(result).length_mm.item() < 4
+    with pytest.raises(InputError, match="--lower-velocity"):
+        inspect(data, **options)
