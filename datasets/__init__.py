@@ -7,16 +7,20 @@ from .channels import read_frame, read_pilots
 from .diffraction import read_ptychography
 from .formats.segy import write_segy
 from .geometry import read_geometry
+from .iq import read_iq
+from .preambles import prach_preambles
 from .problems import read_problem
 from .rain.files import read_gauges
 from .results import open_result, write_result
 from .scans import read_scan
 from .sections import read_section, read_wavelet
+from .simulators.access import make_pilots, simulate_mmtc
 from .simulators.acoustic import make_array, simulate_doa, simulate_talkers
 from .simulators.captures import simulate_capture, simulate_raster
 from .simulators.plates import simulate_plate
+from .simulators.prach import simulate_prach
 from .simulators.ptychography import simulate_ptychography
-from .simulators.radio import make_pilots, simulate_mimo, simulate_mmtc
+from .simulators.radio import simulate_mimo
 from .simulators.seismic import ricker, simulate_seismic, simulate_structures
 from .simulators.storms import simulate_rain
 from .simulators.ultrasonic import simulate_weld
@@ -27,9 +31,11 @@ __all__ = [
     "make_pilots",
     "open_recording",
     "open_result",
+    "prach_preambles",
     "read_frame",
     "read_gauges",
     "read_geometry",
+    "read_iq",
     "read_pilots",
     "read_problem",
     "read_ptychography",
@@ -42,6 +48,7 @@ __all__ = [
     "simulate_mimo",
     "simulate_mmtc",
     "simulate_plate",
+    "simulate_prach",
     "simulate_ptychography",
     "simulate_rain",
     "simulate_raster",

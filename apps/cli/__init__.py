@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from . import demo, doa, mimo, mmtc, ndt, ptycho, rain, recover, seismic
+from . import demo, doa, mimo, mmtc, ndt, prach, ptycho, rain, recover, seismic
 from .console import complain
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ for command in (
     seismic.seismic,
     mimo.mimo,
     mmtc.mmtc,
+    prach.prach,
     doa.doa,
     ndt.ndt,
     rain.rain,

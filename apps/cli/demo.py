@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from . import doa, mimo, mmtc, ndt, ptycho, rain, recover, seismic
+from . import doa, mimo, mmtc, ndt, prach, ptycho, rain, recover, seismic
 from .console import say
 from .job import NETCDF, Target, check_targets, make_folder
 
@@ -23,6 +23,7 @@ SCENES = {
     "seismic": Scene((*seismic.SEGY, *NETCDF), seismic.simulate, seismic.seismic),
     "mimo": Scene((".npz", *NETCDF), mimo.simulate, mimo.mimo),
     "mmtc": Scene((".npz", *NETCDF), mmtc.simulate, mmtc.mmtc),
+    "prach": Scene((".npz", *NETCDF), prach.simulate, prach.prach),
     "doa": Scene((".wav", ".flac", ".npz", *NETCDF), doa.simulate, doa.doa),
     "ndt": Scene((".npz", *NETCDF), ndt.simulate, ndt.ndt),
     "rain": Scene((*NETCDF, ".csv"), rain.simulate, rain.rain),

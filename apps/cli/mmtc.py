@@ -8,7 +8,9 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, usual_targets, write_scene
+from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, Target, usual_targets, write_scene
+
+Table = Annotated[Path | None, typer.Option("--csv", metavar="OUT.csv", help="Write the active users.")]
 
 
 def mmtc(
@@ -28,10 +30,14 @@ def mmtc(
         int | None, typer.Option(help="The length of an impulse response; 1 is flat fading.")
     ] = None,
     fft_size: Annotated[int | None, typer.Option(help="The number of all subcarriers.")] = None,
-    method: Annotated[str, typer.Option(help="auto, message-passing, covariance, hihtp or htp.")] = "auto",
+    method: Annotated[
+        str, typer.Option(help="auto, correlator, message-passing, covariance, hihtp or htp.")
+    ] = "auto",
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    noise_variance: Annotated[float | None, typer.Option(help="Of an entry of received, if known.")] = None,
+    table: Table = None,
 ) -> None:
     """Detect the active users in an mMTC frame, and estimate their channels."""
     given = {
@@ -40,15 +46,29 @@ def mmtc(
         "taps": taps,
         "fft_size": fft_size,
         "method": method,
+        "noise_variance": noise_variance,
     }
     run(
         partial(_process, {k: v for k, v in given.items() if v is not None}),
         files,
-        usual_targets(output, plot),
+        targets(output, plot, table),
         jobs,
         scheduler,
         strict,
     )
+
+
+def targets(output: Path | None, plot: Path | None, table: Path | None) -> list[Target]:
+    return [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
+
+
+def report(result: Any, file: Path, truth: Any = None) -> Report:
+    from sparsense.datasets.formats.tables import write_table
+
+    from .. import mmtc
+
+    writers = {".csv": partial(write_table, mmtc.user_table(result))}
+    return Report(result, mmtc.summary(result, truth), lambda: mmtc.plot(result, file.name, truth), writers)
 
 
 def _process(settings: Mapping[str, Any], file: Path, job: Job) -> Report:
@@ -62,7 +82,7 @@ def _process(settings: Mapping[str, Any], file: Path, job: Job) -> Report:
     truth = frame.pop("true_active", None)
     result = mmtc.detect_activity(**frame)
     truth = truth if np.shape(truth) == result.active.shape else None
-    return Report(result, mmtc.summary(result, truth), lambda: mmtc.plot(result, file.name, truth))
+    return report(result, file, truth)
 
 
 def simulate(path: Path, seed: int) -> None:

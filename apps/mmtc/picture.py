@@ -19,7 +19,7 @@ def plot(result: xr.Dataset, title: str = "Activity detection", truth: Any = Non
     >>> figure = plot(detect_activity([0.0, 1.0, 0.0], np.eye(3), active=1), truth=[False, True, False])
     """
     score, active = result.score.values, result.active.values
-    figure = new_figure(result, f"{title}: {active.sum()} of {len(active)} users active", 13, 8)
+    figure = new_figure(result, f"{title}: {active.sum()} of {len(active)} active", 13, 8)
     panels = figure.subplot_mosaic("ss;hr")
     for mask, style, name in ((~active, "0.6", "idle"), (active, "C3", "active")):
         panels["s"].plot(np.flatnonzero(mask), score[mask], ".", color=style, label=name)
@@ -29,17 +29,19 @@ def plot(result: xr.Dataset, title: str = "Activity detection", truth: Any = Non
             np.flatnonzero(true), score[true], "o", color="C0", fillstyle="none", label="truly active"
         )
     if "threshold" in result.attrs:
-        name = f"threshold for {result.attrs['false_alarm']:g} false alarms"
+        name = f"threshold for {result.attrs['false_alarm']:.2g} false alarms"
         panels["s"].axhline(result.attrs["threshold"], color="k", linestyle="--", linewidth=1, label=name)
     pursuit = result.attrs["method"] in ("htp", "hihtp")
-    panels["s"].set(title="Scores", xlabel="user", ylabel="energy" if pursuit else "log-likelihood ratio")
+    meaning = "-ln p" if "power" in result else "log-likelihood ratio"
+    who = "preamble" if "root_index" in result.attrs else "user"
+    panels["s"].set(title="Scores", xlabel=who, ylabel="energy" if pursuit else meaning)
     panels["s"].set_yscale("linear" if pursuit else "symlog")
     panels["s"].margins(y=0.1)
     panels["s"].autoscale_view()
     panels["s"].legend(loc="upper left", bbox_to_anchor=(1, 1))
 
     response = result.impulse_response.values[active]
-    panels["h"].set(title="Impulse responses", xlabel="tap", ylabel="active user")
+    panels["h"].set(title="Impulse responses", xlabel="tap", ylabel=f"active {who}")
     if len(response):
         size = np.sqrt(np.mean(np.abs(response.reshape(*response.shape[:2], -1)) ** 2, axis=2))
         figure.colorbar(

@@ -6,8 +6,17 @@ import numpy as np
 import xarray as xr
 
 from ..common.summaries import Lines, summarises
+from .table import user_table
 
-LISTED = 20
+LISTED, DESCRIBED = 20, 8
+FIGURES = {
+    "snr_db": "SNR {:.1f} dB",
+    "timing_advance_taps": "timing advance {:.2f} taps",
+    "timing_advance_us": "timing advance {:.2f} us",
+    "frequency_offset": "frequency offset {:+.3f}",
+    "frequency_offset_hz": "frequency offset {:+.0f} Hz",
+    "p_value": "p = {:.1g}",
+}
 
 
 @summarises("active", 1)
@@ -31,9 +40,20 @@ def summary(result: xr.Dataset, truth: Any = None) -> Lines:
         "solver": f"{about['method']}, {about['iterations']} iterations, "
         f"{'' if about['converged'] else 'not '}converged",
     }
+    if "root_index" in about:
+        lines["data"] = (
+            f"{about['standard'].upper()} format {about['format']}, root index {about['root_index']}, cyclic "
+            f"shift {about['cyclic_shift']}, {result.sizes['antenna']} antenna(s) at {about['fs'] / 1e6:g} MHz"
+        )
+    table = user_table(result).sort_values("p_value", kind="stable")
+    for row in table.head(DESCRIBED if "power" in result else 0).sort_index().to_dict("records"):
+        figures = (
+            text.format(row[key]) for key, text in FIGURES.items() if np.isfinite(row.get(key, np.nan))
+        )
+        lines[f"{table.columns[0]} {row[table.columns[0]]}"] = ", ".join(figures)
     if "false_alarm" in about:
         expected = about["false_alarm"] * (len(active) - len(found))
-        lines["false alarms"] = f"{about['false_alarm']:g} for each idle user, so {expected:.2g} expected"
+        lines["false alarms"] = f"{about['false_alarm']:.2g} for each idle user, so {expected:.2g} expected"
     if truth is not None:
         true = np.ravel(truth).astype(bool)
         lines["truth"] = f"{np.sum(true & ~active)} missed, {np.sum(active & ~true)} false"

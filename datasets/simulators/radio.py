@@ -1,15 +1,13 @@
-"""Simulated MIMO channels and mMTC frames."""
+"""Simulated MIMO channels."""
 
-import math
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sparsense.operators import KhatriRao
-from sparsense.operators.checks import Array, InputError, as_choice, as_count, as_positive, as_shape
+from sparsense.operators.checks import Array, as_count, as_positive, as_shape
 
-from .noise import add_noise, complex_normal
+from .noise import add_noise
 
 
 def simulate_mimo(
@@ -83,109 +81,6 @@ def simulate_mimo(
     )
 
 
-def make_pilots(length: int, users: int, kind: str = "random", rng: Any = None) -> Array:
-    """Unit-modulus pilots of shape (length, users).
-
-    Parameters
-    ----------
-    length, users : int
-    kind : {"random", "zadoff-chu"}
-        Random phases; or Zadoff-Chu sequences of the next prime length, cut to `length`. Users get
-        different roots, and once those are used up, cyclic shifts of them.
-    rng : seed or Generator, optional
-
-    Examples
-    --------
-    >>> pilots = make_pilots(7, 3, "zadoff-chu")
-    >>> float(np.abs(pilots[:, 0].conj() @ pilots[:, 1]).round(6)) == round(7**0.5, 6)
-    True
-    """
-    size = as_count(length, "length"), as_count(users, "users")
-    if as_choice(kind, "kind", ("random", "zadoff-chu")) == "random":
-        pilots = 2j * np.pi * np.random.default_rng(rng).random(size)
-        return np.exp(pilots, out=pilots)
-    prime = next(
-        n for n in range(max(3, length), 2 * length + 3) if all(n % d for d in range(2, math.isqrt(n) + 1))
-    )
-    if users > prime * (prime - 1):
-        raise InputError(
-            f"users is {users}, but length {length} has {prime * (prime - 1)} Zadoff-Chu sequences"
-        )
-    turn, root = np.divmod(np.arange(users), prime - 1)
-    n = np.arange(length)[:, None] + turn * (prime // (turn[-1] + 1))
-    return np.exp(-2j * np.pi * ((root + 1) * (n * (n + 1) // 2) % prime) / prime)
-
-
 def delay_matrix(subcarriers: Array, fft_size: int, taps: int) -> Array:
     """The response (subcarrier, tap) of each delay."""
     return np.exp(-2j * np.pi * np.outer(subcarriers, np.arange(taps)) / fft_size)
-
-
-def simulate_mmtc(
-    users: int = 200,
-    active: int = 8,
-    *,
-    length: int = 128,
-    fft_size: int = 1024,
-    taps: int = 16,
-    paths: int = 3,
-    antennas: int = 1,
-    snr: float = 10.0,
-    snr_per_user: bool = False,
-    pilots: str = "random",
-    rng: Any = None,
-) -> xr.Dataset:
-    """One frame in which a few of many users send their pilots on the same random subcarriers.
-
-    Parameters
-    ----------
-    users, active : int
-    length, fft_size : int
-        The number of pilot subcarriers, and of all.
-    taps, paths : int
-        The length of an impulse response, and its Gaussian non-zeros. Every active user has the same power.
-    antennas : int
-    snr : float
-        In dB: of all users together, or with `snr_per_user` of one, over the noise on a subcarrier.
-    pilots : {"random", "zadoff-chu"}
-    rng : seed or Generator, optional
-
-    Returns
-    -------
-    xarray.Dataset
-        `received`, `pilots`, `subcarriers`, `fft_size`, `taps`, `true_active` and `true_impulse_response`.
-
-    Examples
-    --------
-    >>> int(simulate_mmtc(50, 4, rng=0).true_active.sum())
-    4
-    """
-    rng = np.random.default_rng(rng)
-    codes = make_pilots(length, users, pilots, rng)
-    if as_count(active, "active", 0) > users or length > fft_size or not 1 <= paths <= as_count(taps, "taps"):
-        raise InputError("active, length or paths exceeds users, fft_size or taps; lower it")
-    subcarriers = np.sort(rng.choice(fft_size, length, replace=False))
-    response = np.zeros((users, taps, as_count(antennas, "antennas")), complex)
-    for user in rng.choice(users, active, replace=False):
-        gains = complex_normal(rng, paths, antennas)
-        response[user, rng.choice(taps, paths, replace=False)] = (
-            gains * np.sqrt(antennas) / np.linalg.norm(gains)
-        )
-    clean = KhatriRao(codes, delay_matrix(subcarriers, fft_size, taps)).matmat(response.reshape(-1, antennas))
-    variance = (1 if snr_per_user else max(active, 1)) * 10 ** (-snr / 10)
-    scene = xr.Dataset(
-        {
-            "received": (
-                ("subcarrier", "antenna"),
-                clean + np.sqrt(variance) * complex_normal(rng, *clean.shape),
-            ),
-            "pilots": (("subcarrier", "user"), codes),
-            "subcarriers": ("subcarrier", subcarriers),
-            "fft_size": fft_size,
-            "taps": taps,
-            "true_active": ("user", response.any(axis=(1, 2))),
-            "true_impulse_response": (("user", "tap", "antenna"), response),
-        },
-        attrs={"noise_variance": variance},
-    )
-    return scene.squeeze("antenna") if antennas == 1 else scene

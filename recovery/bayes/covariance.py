@@ -3,16 +3,12 @@
 import math
 
 import numpy as np
-from scipy.special import gammainccinv
 
 from sparsense.operators.checks import Array
 
 from ..runtime import leaf
-from .activity import Evidence
 
 MAX_SWEEPS = 30
-# The chance that an idle entry stays in the covariance fit, round by round.
-MEMBERSHIP = (0.03, 0.005, 0.002, 0.002, 0.002)
 
 
 @leaf
@@ -51,61 +47,24 @@ def _split(values: Array, axis: int = 0) -> Array:
     return np.ascontiguousarray(np.stack([values.real, values.imag], axis), np.float64)
 
 
-class _CovarianceFit:
-    """``A diag(power) A^H + noise I``, fitted to the sample covariance of `Y`."""
+def fit_covariance(A: Array, Y: Array) -> Array:
+    """The power of each column over the noise's that makes the sample covariance of `Y` likeliest.
 
-    def __init__(self, A: Array, Y: Array) -> None:
-        self.A, self.Y, self.atoms = A, Y, _split(A.T, 1)
-        self.sample = Y @ Y.conj().T / Y.shape[1]
-        self.power, self.noise, self.sweeps = np.zeros(A.shape[1]), 0.5, 0
-
-    def _fit_noise(self) -> Array:
-        on = np.flatnonzero(self.power)
-        values, vectors = np.linalg.eigh((self.A[:, on] * self.power[on]) @ self.A[:, on].conj().T)
-        values, seen = np.maximum(values, 0), np.sum(vectors.conj() * (self.sample @ vectors), axis=0).real
-        for _ in range(20 if self.sweeps else 0):
-            total = values + self.noise
-            self.noise = max(float(self.noise * np.sum(seen / total**2) / np.sum(1 / total)), 1e-6)
-        return (vectors / (values + self.noise)) @ vectors.conj().T
-
-    def descend(self, members: Array, rng: np.random.Generator) -> bool:
-        """Fit the powers of `members`, with all others at zero. Returns whether they settled."""
-        self.power[~members] = 0
-        self.inverse, work = self._fit_noise(), np.empty((2, len(self.A)))
-        for _ in range(MAX_SWEEPS):
-            order, before = rng.permutation(np.flatnonzero(members)), self.noise
-            moved = _sweep(self.atoms, order, self.power, _split(self.inverse), _split(self.sample), work)
-            self.sweeps += 1
-            self.inverse = self._fit_noise()
-            if moved < 0.3 / math.sqrt(self.Y.shape[1]) and abs(self.noise - before) < 0.05 * self.noise:
-                return True
-        return False
-
-    def energies(self) -> Array:
-        """Each entry's statistic, corrected by the Fisher information for the powers that were fitted."""
-        filtered, on, signals = self.inverse @ self.A, np.flatnonzero(self.power), self.Y.shape[1]
-        own = np.maximum(np.sum(self.A.conj() * filtered, axis=0).real, 1e-300)
-        excess = np.sum(filtered.conj() * (self.sample @ filtered), axis=0).real / own - 1
-        shared = np.abs(self.A[:, on].conj().T @ filtered) ** 2 / np.outer(own[on], own)
-        covariance = np.linalg.inv(shared[:, on] + 1e-6 * np.eye(len(on)))
-        excess /= np.sqrt(np.maximum(1 - np.sum(shared * (covariance @ shared), axis=0), 0.05))
-        taken = np.minimum(self.power[on] * own[on], 1 - 1e-9)
-        excess[on] = taken / (1 - taken) / np.sqrt(covariance.diagonal())
-        return signals * np.maximum(1 + excess, 0)
-
-
-def fit_covariance(A: Array, Y: Array, groups: int) -> Evidence:
-    """Coordinate descent on the powers that make the sample covariance likeliest.
-
-    With many signals it finds more active entries than `A` has rows. Idle entries that take up a
-    little power blur the test, so the fit is repeated on those that stand out.
+    It is the coordinate descent of Haghighatshoar, Jung and Caire (2018), which with many signals finds more
+    active columns than `A` has rows. Here the noise is fitted too; `Y` has unit power.
     """
-    fit, rng, signals = _CovarianceFit(A, Y), np.random.default_rng(0), Y.shape[1]
-    members = np.ones(A.shape[1], bool)
-    for chance in MEMBERSHIP:
-        converged = fit.descend(members, rng)
-        energy = fit.energies()
-        members = energy > gammainccinv(signals, chance)
-    x = (fit.power[:, None] * (A.conj().T @ (fit.inverse @ Y))).reshape(groups, -1, signals)
-    share = min(1.0, 3 * groups / A.shape[1])
-    return Evidence(energy.reshape(groups, -1), x, fit.noise, share, fit.sweeps, converged)
+    atoms, sample, rng = _split(A.T, 1), Y @ Y.conj().T / Y.shape[1], np.random.default_rng(0)
+    power, noise, work = np.zeros(A.shape[1]), 0.5, np.empty((2, len(A)))
+    inverse = np.eye(len(A)) / noise
+    for _ in range(MAX_SWEEPS):
+        moved = _sweep(atoms, rng.permutation(len(power)), power, _split(inverse), _split(sample), work)
+        on, before = np.flatnonzero(power), noise
+        values, vectors = np.linalg.eigh((A[:, on] * power[on]) @ A[:, on].conj().T)
+        values, seen = np.maximum(values, 0), np.sum(vectors.conj() * (sample @ vectors), axis=0).real
+        for _ in range(20):
+            total = values + noise
+            noise = max(float(noise * np.sum(seen / total**2) / np.sum(1 / total)), 1e-6)
+        inverse = (vectors / (values + noise)) @ vectors.conj().T
+        if moved < 0.3 / math.sqrt(Y.shape[1]) and abs(noise - before) < 0.05 * noise:
+            break
+    return power / noise

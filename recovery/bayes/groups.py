@@ -10,7 +10,6 @@ from sparsense.operators import Operator
 from sparsense.operators.checks import Array
 
 from ..runtime import kernel
-from .activity import Evidence
 from .linear import LinearStep
 from .priors import VISIBLE
 from .vamp import MAX_ITERATIONS, vamp
@@ -86,13 +85,13 @@ class GroupDenoiser:
             self.share = (self.on + 3) / (self.entries * (self.counts[1:].sum() + 1) + 3)
 
 
-def group_evidence(A: Operator, Y: Array, groups: int, outer: Array | None, active: int | None) -> Evidence:
-    """VAMP for `A` with unit columns and `Y` of unit power. `outer` is ``A A^H`` where that is affordable."""
+def group_powers(A: Operator, Y: Array, groups: int, outer: Array | None, active: int | None) -> Array:
+    """The power of each entry over the noise's, by VAMP for `A` with unit columns and `Y` of unit power.
+
+    `outer` is ``A A^H`` where that is affordable.
+    """
     (rows, size), signals = A.shape, Y.shape[1]
     step = LinearStep(A, np.full(rows, size / rows)) if outer is None else LinearStep.from_outer(A, outer)
     denoiser = GroupDenoiser(rows, size, groups, active)
-    ((iterations, last),) = deque(enumerate(islice(vamp(step, Y, denoiser, DAMPING), MAX_ITERATIONS), 1), 1)
-    # The variance was measured on the same data, which thins the tail of an idle entry's energy.
-    energy = denoiser.energy * (1 + np.minimum((denoiser.energy / signals - 1) / (2 * rows), 0.5))
-    x = last.x.reshape(groups, -1, signals)
-    return Evidence(energy, x, last.message.noise, denoiser.share, iterations, last.settled)
+    (last,) = deque(islice(vamp(step, Y, denoiser, DAMPING), MAX_ITERATIONS), 1)
+    return np.sum(np.abs(last.x) ** 2, axis=1) / (signals * last.message.noise)

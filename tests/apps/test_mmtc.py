@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from sparsense.apps.mmtc import detect_activity, plot
 from sparsense.datasets import InputError, make_pilots, open_result, simulate_mmtc
 from sparsense.datasets.simulators.noise import complex_normal
-from sparsense.recovery.bayes import activity
+from sparsense.recovery.activity.significance import beta_law, user_scores
 
 
 def detect(frame, **options):
@@ -37,13 +38,17 @@ def test_false_alarms_come_at_the_stated_rate(scene):
     assert missed <= 1 and 0.01 < false / sum(int((~f.true_active).sum()) for f in frames) < 0.04
 
 
-@pytest.mark.parametrize(("entries", "signals"), [(1, 1), (16, 1), (5, 30)])
-def test_threshold_matches_a_simulation(entries, signals):
-    energy = np.random.default_rng(0).gamma(signals, size=(100_000, entries))
-    rate = np.mean(
-        np.interp(activity.score(energy, signals, 0.2), *activity.idle_law(entries, signals, 0.2)) < 0.01
-    )
-    assert rate == pytest.approx(0.01, rel=0.1)
+@pytest.mark.parametrize("cells", [1, 2, 16, 119])
+def test_a_users_p_value_matches_a_simulation(cells):
+    nats = np.random.default_rng(0).exponential(size=(40_000, 2 * cells - 1))
+    assert 0.006 < np.mean(user_scores(nats) > -np.log(0.01)) < 0.0115
+
+
+@pytest.mark.parametrize(("a", "b"), [(1, 31), (4, 200), (30, 20)])
+def test_the_law_of_a_share_is_found_from_its_moments(a, b):
+    share = stats.beta(a, b, scale=(a + b) / a)
+    law = beta_law(share.var(), share.stats("s") * share.var() ** 1.5)
+    np.testing.assert_allclose(law(share.isf([0.1, 1e-3, 1e-8])), -np.log([0.1, 1e-3, 1e-8]), rtol=0.01)
 
 
 @pytest.mark.parametrize("taps", [1, 2])
@@ -52,7 +57,7 @@ def test_more_active_users_than_pilot_symbols(taps):
         300, 50, length=32, fft_size=64, taps=taps, paths=1, antennas=200, snr=5, snr_per_user=True, rng=0
     )
     missed, false = errors([frame])
-    assert detect(frame).method == "covariance" and missed == 0 and false <= 2
+    assert missed == 0 and false <= 2
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])

@@ -199,7 +199,12 @@ def test_every_command_is_strict_and_good_input_passes_in_silence(cli, name):
     done = cli(name, file, "-o", "out.nc", "--strict")
     result = open_result("out.nc")
     assert "warning" not in done.err and result.concerns == "" and result.verdict in ("ok", "unchecked")
-    package = {"seismic": "deconvolution", "ptycho": "ptychography", "recover": "linear"}.get(name, name)
+    package = {
+        "seismic": "deconvolution",
+        "ptycho": "ptychography",
+        "recover": "linear",
+        "prach": "mmtc",
+    }.get(name, name)
     lines = importlib.import_module(f"sparsense.apps.{package}").summary(result)
     assert "check" in lines and all(text in done.out for text in lines.values())
 
