@@ -109,7 +109,7 @@ def _errors(seed):
     return scene.options | {"load": scene.load, "ratio": ratio}, counts
 
 
-def stress_bands(seeds=range(REPORTED, REPORTED + 300)):
+def stress_bands(seeds=range(REPORTED, REPORTED + 200)):
     heading(f"{len(seeds)} stress frames, by band: false alarms over the stated rate, and users missed")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         drawn, counts = zip(*pool.map(_errors, seeds), strict=True)

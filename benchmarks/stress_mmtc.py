@@ -78,7 +78,7 @@ def dictionary(scene, oversampling=1):
 
 
 def correlator(scene):
-    """The plain method: the strongest correlation, on half taps, is cancelled until none passes the threshold.
+    """The plain method: the strongest correlation, on half taps, is cancelled until none is left.
 
     All that were found are fitted anew at each step. A user's score is -ln p of its highest peak.
     """

@@ -20,6 +20,8 @@ CHANCE = 1e-3
 PARTS, UNEVEN = 8, 3.0
 # The idle users under this p-value are counted.
 TAIL = 0.05
+# Between these p-values a user is neither plainly idle nor plainly active.
+BORDERLINE = 1e-2, 1e-6
 # A given noise variance may be off by this factor.
 NOISE_TOLERANCE = 1.5
 # The time grows with the cube of the paths, so no more than these have been tried.
@@ -62,6 +64,16 @@ def _idle_share(score: Array) -> str:
     return f"{high} of {len(score)} idle users have p < {TAIL}"
 
 
+def _borderline(score: Array) -> None:
+    likely, sure = -np.log(BORDERLINE)
+    near, rest = int(np.sum((score > likely) & (score < sure))), int(np.sum(score < sure))
+    if special.bdtrc(near - 1, rest, BORDERLINE[0]) < CHANCE:
+        concern(
+            f"{near} users lie near the threshold, where chance puts {BORDERLINE[0] * rest:.0f}, so some are "
+            "likely missed or false; go by p_value, or use longer pilots"
+        )
+
+
 def _given_noise(fit: Fit) -> None:
     if fit.frame.noise is None:
         return
@@ -101,6 +113,7 @@ def check_detection(found: Detection) -> dict[str, Any]:
         )
     if fit.frame.active is not None and (weak := np.sum(found.score[found.active] < -np.log(TAIL))):
         concern(f"{weak} of the {fit.frame.active} users score as idle ones do; lower or leave out --active")
+    _borderline(found.score)
     _given_noise(fit)
     white = f"the residual's power is even to a factor of {_whiteness(fit):.1f}"
     return {"check": f"{_idle_share(found.score[~found.active])}; {white}", "spurs": len(rows)}

@@ -43,7 +43,7 @@ def summary(result: xr.Dataset, truth: Any = None) -> Lines:
     if "root_index" in about:
         lines["data"] = (
             f"{about['standard'].upper()} format {about['format']}, root index {about['root_index']}, cyclic "
-            f"shift {about['cyclic_shift']}, {result.sizes['antenna']} antenna(s) at {about['fs'] / 1e6:g} MHz"
+            f"shift {about['cyclic_shift']}, {result.sizes['antenna']} antenna(s)"
         )
     table = user_table(result).sort_values("p_value", kind="stable")
     for row in table.head(DESCRIBED if "power" in result else 0).sort_index().to_dict("records"):

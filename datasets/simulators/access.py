@@ -46,7 +46,7 @@ def make_pilots(length: int, users: int, kind: str = "random", rng: Any = None) 
 
 
 def _shifted(symbols: Array, subcarriers: Array, fft_size: int, offset: float) -> Array:
-    """What the receiver's FFT makes of `symbols` (subcarrier, antenna) that arrive `offset` subcarriers high."""
+    """What the FFT makes of `symbols` (subcarrier, antenna) that arrive `offset` subcarriers high."""
     band = np.zeros((fft_size, symbols.shape[1]), complex)
     band[subcarriers] = symbols
     turn = np.exp(2j * np.pi * offset * np.arange(fft_size) / fft_size)
@@ -122,8 +122,8 @@ def simulate_mmtc(
     Returns
     -------
     xarray.Dataset
-        `received`, `pilots`, `subcarriers`, `fft_size`, `taps`, `true_active`, `true_impulse_response` (at the
-        nearest taps), and each user's `true_power`, `true_timing_advance` (of its first path) and
+        `received`, `pilots`, `subcarriers`, `fft_size`, `taps`, `true_active`, `true_impulse_response` (at
+        the nearest taps), and each user's `true_power`, `true_timing_advance` (of its first path) and
         `true_frequency_offset`.
 
     Examples

@@ -104,7 +104,7 @@ class Fit:
         self.cost = max(total - np.vdot(correlation, self.x).real, QUIETEST * rows * antennas / 100)
         self.solution = Solution(self.paths.delay, ridge, self.inverse, self.x, self.cost)
         kept = self.inverse * ridge
-        # The traces of inverse(Sigma) and of its square give how many rows' worth of noise the residual holds.
+        # The traces of inverse(Sigma) and of its square give the residual's dimensions.
         self.room = max(rows - len(kept) + kept.trace().real, 1e-6)
         square = max(rows - len(kept) + np.sum(kept * kept.T).real, self.room**2 / rows)
         self.dimensions = float(self.room**2 / square)
@@ -146,13 +146,16 @@ class Fit:
         """(user, grid): the share of each atom that the paths leave to it."""
         return np.maximum(1 - self.frame.signatures.energies(self.spanned, users), QUIETEST)
 
-    def screen(self, residual: Array) -> tuple[Array, Array]:
-        """(user, grid): the energy of `residual` along each atom, and `own`, or its mean where that serves."""
+    def screen(self, residual: Array, tolerance: float) -> tuple[Array, Array]:
+        """(user, grid): the energy of `residual` along each atom, and `own`.
+
+        The mean stands in for `own` where that moves their ratio by under `tolerance` standard deviations.
+        """
         signatures, (rows, antennas) = self.frame.signatures, residual.shape
         scale = np.abs(residual).max() or 1.0
         seen = signatures.energies((residual / scale).astype(np.complex64)) * scale**2
         scatter = np.sqrt(max(1 / self.dimensions - 1 / rows, 0))
-        exact = scatter * np.sqrt(antennas) > 0.1
+        exact = scatter * np.sqrt(antennas) > tolerance
         return seen, self.own() if exact else np.full(seen.shape, self.room / rows)
 
     @cached_property

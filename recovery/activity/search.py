@@ -27,7 +27,7 @@ def _worth(frame: Frame, cost: float, seen: Array, own: Array) -> tuple[Array, A
 
 
 def _price(frame: Frame, users: Array, present: Array, snr: Array, counted: int = 0) -> Array:
-    """Of a path for each of the `users`, beside those of the users `present`; `counted` if it is among them."""
+    """Of a path for each of the `users`, beside the paths of those `present`; `counted` if among them."""
     paths = np.bincount(present - GHOST, minlength=frame.signatures.users - GHOST)
     others, named = paths[users - GHOST] - counted, np.count_nonzero(paths[-GHOST:]) - counted
     return frame.path_price(users, others, snr) + frame.user_price(max(named, 0)) * (
@@ -51,7 +51,7 @@ def candidates(fit: Fit, users: Array, on_grid: bool = False) -> Paths:
 def _shortlist(fit: Fit) -> Paths:
     """The users' paths and the spurs that come near to paying their price."""
     frame, paths, signatures = fit.frame, fit.paths, fit.frame.signatures
-    seen, own = fit.screen(fit.residual)
+    seen, own = fit.screen(fit.residual, 0.5)
     step, everyone = 1 if frame.off_grid else 2, np.arange(signatures.users)
     gain, snr = _worth(frame, fit.cost, np.max((seen / own)[:, ::step], axis=1), np.ones(1))
     net = 1.5 * gain - _price(frame, everyone, paths.user, snr)

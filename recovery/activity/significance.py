@@ -19,6 +19,8 @@ from .fit import QUIETEST, Fit
 
 # The test for several paths expects so many, each at this SNR after the correlation: the edge of detection.
 PATHS, EDGE = 3, 6.0
+# The two tests mostly fire together: in simulations, either does so at most this many times as often as one.
+EITHER = 1.6
 # Users who might come under this p-value are looked at without the screening's approximation.
 CLOSE_LOOK = 0.1
 # Tail probabilities are tabulated down to e^-DEEPEST, and continued as an exponential.
@@ -62,7 +64,7 @@ def _sum_law(cells: int) -> Law:
 
 
 def _alike(fit: Fit, residual: Array) -> float:
-    """How many of a user's cells rise and fall together, as they do if the residual lies in part of the band."""
+    """How many of a user's cells vary together, as they do if the residual lies in part of the band."""
     signatures, user = fit.frame.signatures, np.argmax(fit.frame.signatures.scale > 0, keepdims=True)
     if (cells := signatures.cells) == 1:
         return 1.0
@@ -77,7 +79,7 @@ def _alike(fit: Fit, residual: Array) -> float:
 def user_scores(nats: Array, alike: float = 1.0) -> Array:
     """-ln p of each user, from that of its atoms (user, grid).
 
-    It is the better of two tests, with Bonferroni's factor: for one path at any delay, and for several.
+    It is the better of two tests: for one path at any delay, and for several.
     """
     count, top = nats.shape[1], nats.max(axis=1)
     if count == 1:
@@ -88,7 +90,7 @@ def user_scores(nats: Array, alike: float = 1.0) -> Array:
     best = np.maximum(
         single, _sum_law(cells.shape[1])(_path_score(cells, cells.shape[1]).sum(axis=1)) / alike
     )
-    return best - np.log(2 - np.exp(-best))
+    return best - np.log(EITHER - (EITHER - 1) * np.exp(-best))
 
 
 def scores(fit: Fit) -> Array:
@@ -115,7 +117,7 @@ def scores(fit: Fit) -> Array:
         if frame.noise is None
         else beta_law(1 / antennas, 2 / antennas**2)
     )
-    seen, own = fit.screen(unit)
+    seen, own = fit.screen(unit, 0.15)
     found = user_scores(law(seen / own), alike := _alike(fit, unit))
     close = np.union1d(np.flatnonzero(found > -np.log(CLOSE_LOOK)), fit.users)
     own[close] = fit.own(close)

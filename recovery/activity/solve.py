@@ -25,9 +25,11 @@ FEW_ENTRIES, LIGHT = 5e5, 1 / 16
 CHEAP_SWEEP, DEAREST_SWEEP, CROWDED = 3e6, 1e8, 0.5
 # It does both, too, if idle users pass this p-value more often than chance explains.
 SIGN = 0.01
+# A start that is this many nats a path behind another fit is given up.
+HOPELESS = 2.0
 # Users are tested against the paths that pay this many times their price. Those that barely do may be there
 # by chance, and would then support each other.
-SURE = 1.4
+SURE = 1.55
 
 
 class Detection(NamedTuple):
@@ -41,11 +43,13 @@ class Detection(NamedTuple):
     converged: bool
 
 
-def _polished(frame: Frame, paths: Paths) -> tuple[Fit, int]:
+def _polished(frame: Frame, paths: Paths, rival: float) -> tuple[Fit, int]:
     """The price is raised in steps, so that a user's paths can support each other."""
     fit = Fit(frame, paths, 6)
     for share in (0.3, 0.6, 1.0):
         fit = prune(refine_offsets(prune(fit, share), 2), share)
+    if fit.evidence < rival - HOPELESS * len(fit.x):
+        return fit, 0
     fit, rounds = cancel(refine_offsets(fit), whiten=False)
     fit.frame = frame  # all fits are compared at the same prices
     return fit, rounds
@@ -74,7 +78,8 @@ def best_fit(frame: Frame, method: str) -> tuple[Fit, str, int]:
     for name in _worth_trying(first) if method == "auto" else {method} & STARTS.keys():
         paths = STARTS[name](first)
         for off_grid in grids:
-            fit, rounds = _polished(frame._replace(off_grid=off_grid), paths)
+            rival = max((fit.evidence for fit, *_ in fits), default=-np.inf)
+            fit, rounds = _polished(frame._replace(off_grid=off_grid), paths, rival)
             fits.append((fit, name, rounds))
     top = max(fit.evidence for fit, *_ in fits)
     fit, method, rounds = next(one for one in fits if one[0].evidence > top - 0.5)

@@ -31,7 +31,8 @@ def _dictionary(fit: Fit) -> Scaled:
 def _start(fit: Fit, spurs: Paths, snr: Array) -> Paths:
     signatures = fit.frame.signatures
     gain = np.sqrt(fit.frame.data.shape[1])  # of the antennas
-    visible, most = np.count_nonzero(snr > 0.5 / gain), round(0.8 * signatures.rows * gain)
+    visible = np.count_nonzero(snr > 1 / gain)
+    most = round(min(0.8 * signatures.rows * gain, 1.5 * len(fit.x) + 0.8 * min(signatures.rows, 128)))
     chosen = np.argsort(-snr)[: min(visible, most)]
     users, cells = np.divmod(chosen, signatures.cells)
     return Paths.at(signatures, users, signatures.grid[2 * cells], snr[chosen]).join(spurs)

@@ -41,7 +41,7 @@ def test_false_alarms_come_at_the_stated_rate(scene):
 @pytest.mark.parametrize("cells", [1, 2, 16, 119])
 def test_a_users_p_value_matches_a_simulation(cells):
     nats = np.random.default_rng(0).exponential(size=(40_000, 2 * cells - 1))
-    assert 0.006 < np.mean(user_scores(nats) > -np.log(0.01)) < 0.0115
+    assert 0.007 < np.mean(user_scores(nats) > -np.log(0.01)) < 0.0115
 
 
 @pytest.mark.parametrize(("a", "b"), [(1, 31), (4, 200), (30, 20)])
