@@ -63,6 +63,13 @@ def test_ultrasonic_scenes_are_scored_and_drawn(stress, tmp_path):
     assert (tmp_path / "ndt-2.png").stat().st_size > 10_000
 
 
+def test_a_frame_with_its_users_swapped_is_not_right(stress):
+    app = stress.load("mmtc")
+    scene = app.scene(np.random.default_rng(10_005))
+    result = app.solve(scene)
+    assert app.is_right(scene, result) and not app.is_right(scene, result.roll(user=1))
+
+
 def test_a_seed_gives_one_scene_which_can_be_drawn(stress, tmp_path):
     app = stress.load("recover")
     one, again = (app.scene(np.random.default_rng(3)) for _ in range(2))
