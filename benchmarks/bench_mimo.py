@@ -1,14 +1,18 @@
 """Channel estimation with default settings, beside interpolation and LMMSE."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
+import stress_mimo
 from common import DATA, figure, heading, run, timed
 from scipy import fft
+from stress import REPORTED
 
 from sparsense.apps.mimo import estimate_channel
 from sparsense.datasets import read_pilots, simulate_mimo
 from sparsense.datasets.simulators.noise import complex_normal
+from sparsense.operators import InputWarning
 
 SNRS = (0, 10, 20)
 # NMSE in dB of estimators given the true covariances, as published with the data. They need 600
@@ -28,21 +32,13 @@ def observe(channel, snr, rng, antennas=slice(None)):
     return pilots
 
 
-def interpolate(pilots):
-    def line(row):
-        seen = np.flatnonzero(~np.isnan(row))
-        return np.interp(np.arange(len(row)), seen, row[seen])
-
-    return np.apply_along_axis(line, -1, pilots)
-
-
 def drops(name):
     return np.load(DATA / f"mimo/cdl_{name}.npz")["H"]
 
 
 def measured_cdl():
     heading("CDL, 64 x 512, every 8th subcarrier, 8 drops x 2 noise draws: NMSE in dB")
-    rng, gains = np.random.default_rng(100), []
+    rng, gains, gaps = np.random.default_rng(100), [], []
     for name in KRONECKER:
         channel = np.concatenate([drops(name)] * 2)
         crooked = channel * np.exp(2j * np.pi * rng.random((64, 1)))
@@ -52,7 +48,7 @@ def measured_cdl():
             ours, half = nmse(result.channel, channel), np.sort(rng.choice(64, 32, replace=False))
             figure(f"CDL-{name.upper()}, {snr} dB, {ours - genie:.1f} dB from the genie", ours, "<", lmmse)
             others = {
-                "linear": nmse(interpolate(pilots), channel),
+                "linear": nmse(estimate_channel(pilots, method="linear").channel, channel),
                 "hihtp": nmse(estimate_channel(pilots[:2], method="hihtp").channel, channel[:2]),
                 "half the antennas": nmse(
                     estimate_channel(observe(channel[:8], snr, rng, half)).channel, channel[:8]
@@ -62,7 +58,9 @@ def measured_cdl():
             }
             print("  " + ", ".join(f"{key} {value:.1f}" for key, value in others.items()))
             gains.append(lmmse - ours)
+            gaps.append(ours - genie)
     figure("mean gain over the space x frequency LMMSE", np.mean(gains), ">=", 2)
+    figure("mean distance from the joint genie", np.mean(gaps), "<=", 2.5)
 
 
 def measured_rays():
@@ -87,15 +85,85 @@ def measured_rays():
         )
 
 
+def measured_sets():
+    """Channels (packet, antenna, tone) with NaN on the tones that hold none."""
+    field = {
+        name: np.load(DATA / f"mimo/field/{name}.npz")["csi"] for name in ("feitcsi_ht20", "atheros_ht20")
+    }
+    tones = np.arange(-128, 128)
+    good = (np.minimum(abs(tones + 96), abs(tones + 32)) <= 26) & ~np.isin(tones, (-96, -32))
+    nexmon = np.fft.fftshift(np.load(DATA / "mimo/field/nexmon_pi_raw.npz")["csi"], axes=-1)
+    ubilocate = read_pilots(DATA / "mimo/ubilocate/csi_data.mat", axes="packet,subcarrier,antenna,stream")
+    return field | {
+        "nexmon": np.where(good, nexmon, np.nan),
+        "ubilocate": ubilocate.pilots.values.reshape(-1, 4, 256),
+    }
+
+
 def measured_csi():
-    heading("UbiLocate CSI, every 4th tone given: error on the others in dB")
-    csi = read_pilots(
-        DATA / "mimo/ubilocate/csi_data.mat", axes="packet,subcarrier,antenna,stream"
-    ).pilots.values
-    pilots = np.where(np.arange(256) % 4 == 0, csi, np.nan)
-    held = ~np.isnan(csi) & np.isnan(pilots)
-    ours = nmse(estimate_channel(pilots).channel.values[held], csi[held])
-    figure("sparsense beside linear interpolation", ours, "<", nmse(interpolate(pilots)[held], csi[held]))
+    heading("Measured CSI: error on the tones not given, in dB, beside linear interpolation")
+    leads = []
+    for name, csi in measured_sets().items():
+        for every in (2, 4, 8):
+            pilots = np.where(np.arange(csi.shape[-1]) % every == 0, csi, np.nan)
+            result, held = estimate_channel(pilots), ~np.isnan(csi) & np.isnan(pilots)
+            ours, plain = (
+                10
+                * np.log10(
+                    np.mean([10 ** (nmse(e[m], h[m]) / 10) for e, h, m in zip(found, csi, held, strict=True)])
+                )
+                for found in (result.channel.values, map(stress_mimo.linear, pilots))
+            )
+            figure(f"{name}, every {every} (linear {plain:.1f}; {result.verdict})", ours, "<=", plain + 1)
+            leads.append(plain - ours)
+    figure("mean lead", np.mean(leads), ">", 0)
+
+
+def slots():
+    heading(
+        "DMRS type 1 in symbols 2 and 11, 8 antennas, 612 tones, 10 dB, up to 400 Hz, 10 slots: NMSE in dB"
+    )
+    for name, options in {"rays": {"rays": 1}, "clusters": {}, "diffuse": {"diffuse": 1}}.items():
+        errors = []
+        for seed in range(REPORTED, REPORTED + 10):
+            # The delays fill the cyclic prefix.
+            scene = simulate_mimo(
+                8, 612, pilot_step=2, delay_spread=0.14, symbols=28, doppler=400, rng=seed, **options
+            )
+            ours, plain = (
+                estimate_channel(scene.pilots[:14], predict=14, method=m).channel.values
+                for m in ("auto", "linear")
+            )
+            truth = scene.true_channel.values
+            errors.append(
+                [nmse(e[part], truth[part]) for part in (np.s_[:14], np.s_[14:]) for e in (ours, plain)]
+            )
+        ours, plain, ahead, held = 10 * np.log10(np.mean(10 ** (np.array(errors) / 10), axis=0))
+        figure(f"{name} (linear {plain:.1f})", ours, "<=", plain - 5)
+        figure(f"  the next slot (the last pilots held: {held:.1f})", ahead, "<", held)
+
+
+def error_variance():
+    heading("200 stress scenes: error_variance over the true error")
+    ratios, dofs = [], []
+    for seed in range(REPORTED, REPORTED + 200):
+        scene = stress_mimo.scene(np.random.default_rng(seed))
+        result, real = stress_mimo.solve(scene), ~scene.data.true_empty.values
+        stated = result.error_variance.values[:, real].mean()
+        ratios.append(stated / np.mean(np.abs(result.channel - scene.data.true_channel).values[:, real] ** 2))
+        dofs.append(stated / scene.data.noise_variance * np.sum(~np.isnan(scene.clean)))
+    within, many = np.abs(10 * np.log10(ratios)) < 2, np.array(dofs) >= 20
+    figure("share within 2 dB", within.mean(), ">=", 0.9)
+    figure(f"  of the {many.sum()} whose estimate has 20 degrees of freedom or more", within[many].mean())
+    figure("median, in dB", 10 * np.log10(np.median(ratios)))
+
+
+def scaling():
+    heading("64 antennas, every 8th tone, 10 dB: time for 5,120 tones over that for 512")
+    for name, options in {"clusters": {}, "half diffuse": {"diffuse": 0.5}}.items():
+        pilots = [simulate_mimo(64, size, rng=100, **options).pilots for size in (512, 5120)]
+        few, many = (timed(lambda given=given: estimate_channel(given), 3)[1] for given in pilots)
+        figure(f"{name} ({few * 1e3:.0f} ms)", many / few, "<=", 15)
 
 
 def measured_speed():
@@ -108,7 +176,7 @@ def measured_speed():
                 ours = timed(lambda pilots=pilots: estimate_channel(pilots), 3)[1]
                 ratios.append((ours, ours / timed(lambda h=channel: fft.ifft2(fft.fft2(h)), 30)[1]))
             seconds, ratio = np.median(ratios, axis=0)
-            figure(f"CDL-{name.upper()}, {snr} dB ({seconds * 1e3:.0f} ms)", ratio, "<=", 200)
+            figure(f"CDL-{name.upper()}, {snr} dB ({seconds * 1e3:.0f} ms)", ratio, "<", 100)
 
 
 def memory():
@@ -122,4 +190,5 @@ def memory():
 
 
 if __name__ == "__main__":
-    run(measured_cdl, measured_rays, measured_csi, measured_speed, memory)
+    warnings.simplefilter("ignore", InputWarning)
+    run(measured_cdl, measured_rays, measured_csi, slots, error_variance, measured_speed, scaling, memory)

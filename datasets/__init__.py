@@ -5,6 +5,7 @@ from sparsense.operators import InputError
 from .audio import open_recording
 from .channels import read_frame, read_pilots
 from .diffraction import read_ptychography
+from .dmrs import dmrs_mask
 from .formats.segy import write_segy
 from .geometry import read_geometry
 from .iq import read_iq
@@ -27,6 +28,7 @@ from .simulators.ultrasonic import simulate_weld
 
 __all__ = [
     "InputError",
+    "dmrs_mask",
     "make_array",
     "make_pilots",
     "open_recording",

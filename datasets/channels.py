@@ -8,15 +8,20 @@ import xarray as xr
 from sparsense.operators.checks import InputError, as_array
 from sparsense.operators.notices import concern
 
-from .formats.arrays import Variables, open_arrays
-from .formats.files import PathLike, carries_notices
+from .formats.arrays import Variables, array_format, open_arrays
+from .formats.csi import read_csi_log
+from .formats.files import PathLike, carries_notices, reading
 from .formats.missing import without_sentinels
 from .formats.tables import plain_name
+from .tones import FREQUENCIES, INDICES
 
 AXES = {
     "antenna": ("antenna", "antennas", "ant", "rx", "element"),
     "subcarrier": ("subcarrier", "subcarriers", "sc", "tone", "tones", "frequency", "freq"),
 }
+# The names of an axis of time, and of axes along which channels share their paths.
+SYMBOLS = ("symbol", "symbols", "ofdm_symbol", "sym")
+PORTS = ("port", "ports", "tx", "polarization", "polarisation", "pol")
 # Bytes for each antenna and subcarrier while a channel is estimated.
 WORK = 80
 
@@ -56,7 +61,10 @@ def as_channel(pilots: Any, name: str = "pilots") -> xr.DataArray:
     rest = [dim for dim in grid.dims if dim not in found.values()]
     found = {k: rest.pop() if dim is None else dim for k, dim in reversed(found.items())}
     renamed = {dim: k for k, dim in found.items() if dim != k}
-    return grid.drop_vars(renamed.values(), errors="ignore").rename(renamed).transpose(..., *AXES)
+    grid = grid.drop_vars(renamed.values(), errors="ignore").rename(renamed).transpose(..., *AXES)
+    if "subcarrier" in grid.coords and plain_name(str(found["subcarrier"])) in FREQUENCIES:
+        grid = grid.assign_coords(frequency=grid.subcarrier.variable.to_base_variable())
+    return grid
 
 
 def _whole_numbers(variables: Variables, *names: str) -> Any:
@@ -70,9 +78,22 @@ def _whole_numbers(variables: Variables, *names: str) -> Any:
     return values.astype(np.int64)
 
 
+def _with_tones(grid: xr.DataArray, variables: Variables) -> xr.DataArray:
+    """`grid` with the file's indices or frequencies of the subcarriers as a coordinate."""
+    size = grid.sizes["subcarrier"]
+    rows = variables.only(lambda entry: entry.rank == 1 and size in entry.shape and entry.dtype.kind in "iuf")
+    if any(name in grid.coords for name in (*FREQUENCIES, *INDICES)):
+        return grid
+    if (found := rows.find_with_unit(FREQUENCIES, "Hz")) is not None:
+        about = {"units": found[1]} if found[1] else {}
+        return grid.assign_coords(frequency=("subcarrier", np.ravel(rows.read(found[0])), about))
+    name = rows.find(*INDICES)
+    return grid if name is None else grid.assign_coords(subcarrier=np.ravel(rows.read(name)))
+
+
 @carries_notices
 def read_pilots(path: PathLike, variable: str | None = None, axes: str | None = None) -> xr.Dataset:
-    """Read pilots for `estimate_channel` from an array file.
+    """Read pilots for `estimate_channel` from an array file, or the log of a Wi-Fi card.
 
     Parameters
     ----------
@@ -86,8 +107,12 @@ def read_pilots(path: PathLike, variable: str | None = None, axes: str | None = 
     Returns
     -------
     xarray.Dataset
-        `pilots` (..., antenna, subcarrier); and `user_pilots` and `taps`, if the file has them.
+        `pilots` (..., antenna, subcarrier), with the file's `subcarriers` or `frequency` as a coordinate; and
+        `user_pilots` and `taps`, if the file has them.
     """
+    with reading(path, "an array file or a Wi-Fi log") as file:
+        if array_format(file) is None and (log := read_csi_log(file)) is not None:
+            return log.to_dataset(name="pilots")
     with open_arrays(path) as variables:
         name = variables.choose(
             variable, ("pilots", "received", "H", "csi", "channel"), range(1, 9), "--variable"
@@ -119,7 +144,7 @@ def read_pilots(path: PathLike, variable: str | None = None, axes: str | None = 
             "subcarrier_spacing": variables.number("subcarrier_spacing", "spacing", "scs", base="Hz"),
             "array_shape": _whole_numbers(variables, "array_shape"),
         }
-        grid = as_channel(data, name)
+        grid = _with_tones(as_channel(data, name), variables)
         result = (
             grid.copy(data=without_sentinels(grid.values, name, "store NaN for those"))
             .assign_attrs({k: v for k, v in found.items() if v is not None})

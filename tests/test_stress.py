@@ -70,6 +70,14 @@ def test_a_frame_with_its_users_swapped_is_not_right(stress):
     assert app.is_right(scene, result) and not app.is_right(scene, result.roll(user=1))
 
 
+def test_the_blind_wiener_peer_beats_linear_interpolation(stress):
+    app = stress.load("mimo")
+    scene = app.scene(np.random.default_rng(27))
+    result = app.solve(scene)
+    assert scene.peers[1] < scene.peers[0] - 3 and app.is_right(scene, result)
+    assert not app.is_right(scene, app.plain(scene))
+
+
 def test_a_seed_gives_one_scene_which_can_be_drawn(stress, tmp_path):
     app = stress.load("recover")
     one, again = (app.scene(np.random.default_rng(3)) for _ in range(2))

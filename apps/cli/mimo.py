@@ -26,7 +26,10 @@ from .job import (
 
 def mimo(
     files: Annotated[
-        list[Path], typer.Argument(help="An array file of (..., antenna, subcarrier), NaN where no pilot is.")
+        list[Path],
+        typer.Argument(
+            help="An array file of (..., antenna, subcarrier), NaN where no pilot is; or a Wi-Fi log."
+        ),
     ],
     output: Output = None,
     plot: Plot = None,
@@ -41,7 +44,8 @@ def mimo(
     ] = None,
     antenna_spacing: Annotated[float, typer.Option(help="In wavelengths.")] = 0.5,
     axes: Annotated[
-        str | None, typer.Option(metavar="NAMES", help="The axes, as packet,subcarrier,antenna.")
+        str | None,
+        typer.Option(metavar="NAMES", help="The axes, as packet,subcarrier,antenna; also symbol and port."),
     ] = None,
     every: Annotated[
         int,
@@ -52,7 +56,16 @@ def mimo(
     min_delay: Annotated[
         str | None, typer.Option(metavar="TIME", help="The earliest path, as -200ns.")
     ] = None,
-    method: Annotated[str, typer.Option(help="auto, hihtp or hiiht.")] = "auto",
+    method: Annotated[str, typer.Option(help="auto, linear, hihtp or hiiht.")] = "auto",
+    subcarriers: Annotated[
+        str | None,
+        typer.Option(metavar="INDICES", help="Each column's tone, as -58:58:4 or -28:-1,1:28; or fft."),
+    ] = None,
+    polarizations: Annotated[int, typer.Option(min=1, max=2, help="2 for a dual-polarised panel.")] = 1,
+    symbol_duration: Annotated[
+        str | None, typer.Option(metavar="TIME", help="With its prefix; by default that of LTE and NR.")
+    ] = None,
+    predict: Annotated[int, typer.Option(min=0, metavar="N", help="Append N predicted symbols.")] = 0,
     variable: Variable = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
@@ -66,30 +79,38 @@ def mimo(
         "method": method,
         "every": every,
     }
-    process = partial(_process, variable, axes, in_units(min_delay, "s", "--min-delay"), settings)
+    one_user = {
+        "min_delay": in_units(min_delay, "s", "--min-delay"),
+        "subcarriers": subcarriers,
+        "polarizations": polarizations,
+        "symbol_duration": in_units(symbol_duration, "s", "--symbol-duration"),
+        "predict": predict,
+    }
+    process = partial(_process, variable, axes, one_user, settings)
     run(process, files, usual_targets(output, plot), jobs, scheduler, strict)
 
 
 def _process(
     variable: str | None,
     axes: str | None,
-    min_delay: float | None,
+    one_user: Mapping[str, Any],
     settings: Mapping[str, Any],
     file: Path,
     job: Job,
 ) -> Report:
-    from sparsense.datasets import read_pilots
+    from sparsense.datasets import InputError, read_pilots
 
     from .. import mimo
 
     content = read_pilots(file, variable, axes)
     given = content.pilots
     if "user_pilots" in content:
+        if one_user["subcarriers"] or one_user["predict"] or one_user["polarizations"] > 1:
+            raise InputError("has user_pilots; --subcarriers, --polarizations and --predict are for one user")
         result = mimo.estimate_user_channels(given, content.user_pilots, int(content.taps), **settings)
     else:
-        result = mimo.estimate_channel(given, min_delay=min_delay, progress=job.progress, **settings)
-    used = given.where(result.observed)
-    return Report(result, mimo.summary(result), lambda: mimo.plot(result, file.name, used))
+        result = mimo.estimate_channel(given, progress=job.progress, **one_user, **settings)
+    return Report(result, mimo.summary(result), lambda: mimo.plot(result, file.name, given))
 
 
 def simulate(path: Path, seed: int) -> None:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import xarray as xr
 
+from sparsense.datasets.formats.tables import plain_name
 from sparsense.operators import InputError
 from sparsense.operators.notices import held
 
@@ -62,13 +63,18 @@ def _call(function: Callable[..., xr.Dataset], label: str, arguments: dict[str, 
 
 
 def stackable(
-    names: Sequence[str], rank: int, *, only_lazy: bool = False, own: Sequence[str] = ()
+    names: Sequence[str],
+    rank: int,
+    *,
+    only_lazy: bool = False,
+    own: Sequence[str] = (),
+    joint: Sequence[str] = (),
 ) -> Callable[[F], F]:
     """Let a function's first argument be a labelled stack, which Dask works on if it holds the data.
 
     The stack runs along a dimension of one of the `names`, or else along a DataArray's first, if it
     has more than `rank`. Other labelled arguments may have that dimension too. With all the dimensions
-    `own`, as a raster has, a single input has one more than `rank`.
+    `own`, as a raster has, a single input has one more than `rank`. The dimensions `joint` are never cut.
     """
 
     def decorate(function: F) -> F:
@@ -81,7 +87,8 @@ def stackable(
             if not isinstance(data, LABELLED) or (only_lazy and not is_lazy(data)):
                 return function(*args, **kwargs)
             single = rank + bool(own and set(own) <= set(data.dims))
-            unnamed = data.dims[0] if isinstance(data, xr.DataArray) and data.ndim > single else None
+            free = [dim for dim in data.dims if plain_name(str(dim)) not in map(plain_name, joint)]
+            unnamed = free[0] if isinstance(data, xr.DataArray) and len(free) > single else None
             dim = next((name for name in names if name in data.dims), unnamed)
             given = dict(signature.bind(*args, **kwargs).arguments)
             if dim is None:

@@ -1,177 +1,115 @@
 """`estimate_channel`: from pilots to the whole channel and its paths."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sparsense.datasets.channels import as_channel
-from sparsense.datasets.results import stamp
-from sparsense.operators.checks import (
-    Array,
-    InputError,
-    as_array,
-    as_choice,
-    as_count,
-    as_finite,
-    as_positive,
-    as_shape,
-)
-from sparsense.recovery.runtime import in_threads, one_blas_thread
+from sparsense.datasets.channels import PORTS, SYMBOLS, as_channel
+from sparsense.operators.checks import InputError, as_array, as_choice, as_count
+from sparsense.operators.notices import assume, concern
+from sparsense.recovery.runtime import one_blas_thread
 
 from ..common.stacks import stackable
 from ..common.verdicts import judged
-from .estimators import Estimate, estimate_off_grid, estimate_on_grid
-from .pattern import Pattern
+from .batch import TOGETHER, Batch, Channel, blind, check_pilots, junk_only, observed
+from .check import judge, judge_held_out
+from .estimate import Estimate, without_paths
+from .layout import MAX_SYMBOLS, Layout, Link, link_of, polarized, symbol_axis, unpolarized, with_future
+from .linear import interpolate
+from .on_grid import estimate_on_grid
+from .results import as_dataset, mean_power
 
 METHODS = ("auto", "hihtp", "hiiht")
 
 
-@dataclass(frozen=True)
-class Link:
-    """The array and the subcarriers, in physical units."""
-
-    array_shape: tuple[int, ...]
-    antenna_spacing: float  # wavelengths
-    delay_per_radian: float  # of phase step between subcarriers; seconds, or samples
-    spacing: float | None
-    earliest: float | None  # as a phase step
-
-
-def _link(
-    pilots: xr.DataArray, spacing: Any, array_shape: Any, antenna_spacing: float, min_delay: Any
-) -> Link:
-    antennas, size = pilots.shape[-2:]
-    spacing = pilots.attrs.get("subcarrier_spacing") if spacing is None else spacing
-    spacing = None if spacing is None else as_positive(spacing, "subcarrier_spacing")
-    array_shape = pilots.attrs.get("array_shape", antennas) if array_shape is None else array_shape
-    shape = as_shape(array_shape, "array_shape")
-    if math.prod(shape) != antennas or len(shape) > 2:
-        raise InputError(f"array_shape is {shape}, but there are {antennas} antennas; pass (rows, columns)")
-    unit = (size if spacing is None else 1 / spacing) / (2 * np.pi)
-    earliest = None if min_delay is None else as_finite(min_delay, "min_delay") / unit
-    if earliest is not None and abs(earliest) > 2 * np.pi:
-        raise InputError(
-            f"min_delay is {min_delay:g}, beyond one symbol; pass seconds with a spacing, else samples"
-        )
-    return Link(shape, as_positive(antenna_spacing, "antenna_spacing"), unit, spacing, earliest)
-
-
-def _thinned(pilots: xr.DataArray, every: int) -> xr.DataArray:
-    """`pilots` on each `every`-th subcarrier alone."""
+def _thinned(pilots: xr.DataArray, link: Link, every: int) -> xr.DataArray:
+    """`pilots` on each `every`-th subcarrier alone, counted from the lowest."""
     if as_count(every, "every") == 1:
         return pilots
-    return pilots.copy(data=np.where(np.arange(pilots.shape[-1]) % every == 0, pilots, np.nan))
+    rank = np.argsort(np.argsort(link.tones.offsets))
+    return pilots.copy(data=np.where(rank % every == 0, pilots, np.nan))
 
 
-def _power(values: Array) -> Array:
-    """The mean square over each channel's entries that are not NaN; NaN where there are none."""
-    count = np.sum(~np.isnan(values), axis=(-2, -1))
-    total = np.nansum(np.square(np.abs(values), dtype=float), axis=(-2, -1))
-    return total / np.where(count > 0, count, np.nan)
-
-
-def _held_out_error(channel: Array, given: Array, used: Array) -> Array:
-    """The squared error at the pilots that were not `used`, over their power."""
-    held = np.where(np.isnan(used), given, np.nan)
-    power = _power(held)
-    return _power(channel - held) / np.where(power > 0, power, np.nan)
-
-
-def _estimate_each(
-    pilots: xr.DataArray, link: Link, estimator: Callable[[Pattern, Array], list[Estimate]], progress: Any
-) -> list[Estimate]:
-    stack = pilots.values.reshape(-1, *pilots.shape[-2:])
-    if not (seen := ~np.isnan(stack).all(axis=(1, 2))).all():
-        where = tuple(map(int, np.unravel_index(np.argmin(seen), pilots.shape[:-2])))
-        raise InputError(
-            f"pilots{list(where) or ''} has no observed pilot; the last two axes of shape "
-            f"{pilots.shape} are taken "
-            "as (antenna, subcarrier), so check their order (--axes)"
+def _check_phases(pilots: xr.DataArray) -> None:
+    values = pilots.values[~np.isnan(pilots.values)]
+    if (
+        len(values)
+        and not values.imag.any()
+        and (values[values != 0] != values[np.argmax(values != 0)]).any()
+    ):
+        concern(
+            "the pilots are real numbers, as magnitudes are, and without phases there are no delays or "
+            "angles "
+            "to find; pass complex CSI"
         )
 
-    def estimate(index: int) -> list[Estimate]:
-        grid = stack[index]
-        observed = ~np.isnan(grid)
-        if (lit := observed & (grid != 0)).any():  # guard bands and gaps are often saved as zeros
-            observed = observed & lit.any(axis=0) & lit.any(axis=1)[:, None]
-        pattern = Pattern(observed, link.array_shape)
-        values = np.where(pattern.mask, grid[np.ix_(pattern.antennas, pattern.tones)], 0).astype(complex)
-        scale = float(np.abs(values).max())
-        found = estimator(pattern, values / (scale or 1))
-        if progress:
-            progress((index + 1) / len(stack))
-        return [
-            e._replace(channel=e.channel * scale, noise=e.noise * scale**2, gains=e.gains * scale)
-            for e in found
-        ]
 
-    with one_blas_thread():
-        return [one for several in in_threads(estimate, range(len(stack))) for one in several]
+def _linear(channel: Channel) -> list[Estimate]:
+    return [without_paths(channel.pattern, interpolate(channel.pattern, channel.values), np.nan)]
 
 
-def _angles(phases: Array, link: Link) -> dict[str, Array]:
-    """Directions in degrees, for columns along y and rows along z."""
-    cosines = ((phases + np.pi) % (2 * np.pi) - np.pi) / (2 * np.pi * link.antenna_spacing)
-    if len(link.array_shape) == 1:
-        return {"angle": np.degrees(np.arcsin(cosines[..., 0].clip(-1, 1)))}
-    elevation = np.arcsin(cosines[..., 0].clip(-1, 1))
-    azimuth = np.arcsin((cosines[..., 1] / np.cos(elevation)).clip(-1, 1))
-    return {"angle": np.degrees(azimuth), "elevation": np.degrees(elevation)}
+def _needs_time(pilots: xr.DataArray) -> bool:
+    """Whether there is an axis of symbols, some of which have no pilots."""
+    if symbol_axis(pilots) is None or not np.isnan(pilots.values).all(axis=(-2, -1)).any():
+        return False
+    if (span := Layout.of(pilots, False, True).times[-1] + 1) > MAX_SYMBOLS:
+        raise InputError(
+            f"the symbols span {span}, above the limit of {MAX_SYMBOLS}; pass a slot or a frame at a time"
+        )
+    return True
 
 
-def _as_dataset(estimates: Sequence[Estimate], like: xr.DataArray, link: Link, method: str) -> xr.Dataset:
-    batch, shape = like.dims[:-2], like.shape[:-2]
-    dtype, most = np.result_type(like.dtype, np.complex64), max(len(e.gains) for e in estimates)
-    real = np.finfo(dtype).dtype
-    parameters = np.full((len(estimates), most, 1 + len(link.array_shape)), np.nan)
-    gains = np.full((len(estimates), most), np.nan, dtype)
-    for i, e in enumerate(estimates):
-        order = np.argsort(-np.abs(e.gains), kind="stable")
-        parameters[i, : len(order)], gains[i, : len(order)] = e.parameters[order], e.gains[order]
-    paths = {
-        "delay": (parameters[..., 0] * link.delay_per_radian, "samples" if link.spacing is None else "s"),
-        **{name: (angles, "degree") for name, angles in _angles(parameters[..., 1:], link).items()},
-        "gain": (gains, "1"),
-    }
-    result = xr.Dataset(
-        {
-            "channel": (
-                like.dims,
-                np.array([e.channel for e in estimates], dtype).reshape(like.shape),
-                {"units": "1"},
-            ),
-            "noise_variance": (
-                batch,
-                np.array([e.noise for e in estimates], real).reshape(shape),
-                {"units": "1"},
-            ),
-            "pilot_power": (batch, _power(like.values), {"units": "1"}),
-            "shared_delays": (batch, np.reshape([not e.by_paths for e in estimates], shape)),
-            **{
-                k: ((*batch, "path"), v.reshape(*shape, most), {"units": units})
-                for k, (v, units) in paths.items()
-            },
-        },
-        like.coords,
-    )
-    if link.spacing is not None:
-        offsets = np.arange(like.shape[-1]) - like.shape[-1] // 2
-        result.coords["frequency"] = ("subcarrier", offsets * link.spacing, {"units": "Hz"})
-    return stamp(
-        result,
-        "mimo",
-        method=method,
-        subcarrier_spacing=link.spacing,
-        array_shape=list(link.array_shape),
-        antenna_spacing=link.antenna_spacing,
-    )
+def _checked(layout: Layout, link: Link) -> Batch:
+    check_pilots(layout)
+    return Batch(layout, link)
 
 
-@stackable(("drop",), 2, only_lazy=True)
+def _arranged(pilots: xr.DataArray, link: Link) -> Batch:
+    """The batch for the default method: with ports and symbols together, unless the data speak against it."""
+    needed = _needs_time(pilots)
+    symbols = Layout.of(pilots, True, True).times[-1] < MAX_SYMBOLS
+    batch = _checked(Layout.of(pilots, True, needed or symbols), link).with_tones_in_order()
+    if len(batch.layout.times) > 1 and not needed:
+        apart = Batch(Layout.of(pilots, False, False), batch.link)
+        if batch.is_worse(apart, 1 / TOGETHER):
+            assume("the symbols have too little in common, and were estimated one by one")
+            batch, symbols = Batch(Layout.of(pilots, True, False), batch.link), False
+    if batch.layout.ports > 1:
+        apart = Batch(Layout.of(pilots, False, needed or symbols), batch.link)
+        if batch.is_worse(apart, TOGETHER):
+            assume("the ports do not share their paths, and were estimated one by one")
+            return apart
+    return batch
+
+
+def _held_out(result: xr.Dataset, given: xr.DataArray, batch: Batch) -> xr.Dataset:
+    """Add the squared errors at the real tones that were not used, over their power."""
+    like = batch.layout.like
+    values = given.transpose(*like.dims).values
+    real = observed(values)
+    if "set_aside" in result:  # junk among the unused tones shows only beside all the others
+        whole = Batch(replace(batch.layout, like=like.copy(data=values)), batch.link)
+        aside = [e.repairs.aside for e in whole.run(junk_only) if e.repairs is not None]
+        real &= ~np.repeat(aside, real[..., 0, 0].size // len(aside), axis=0).reshape(*like.shape[:-2], 1, -1)
+    held = np.where(real & np.isnan(like.values), values, np.nan)
+    power = mean_power(held)
+    plain = np.reshape([e.channel for e in Batch(batch.layout, batch.link).run(_linear)], like.shape)
+    for name, channel in {"held_out_error": result.channel.values, "held_out_error_linear": plain}.items():
+        error = mean_power(channel - held) / np.where(power > 0, power, np.nan)
+        result[name] = (like.dims[:-2], error, {"units": "1"})
+    if "error_variance" in result:
+        deviation = np.sqrt((result.error_variance + result.noise_variance).values)
+        expected = mean_power(np.where(np.isnan(held), np.nan, deviation)) / np.where(
+            power > 0, power, np.nan
+        )
+        judge_held_out(result.held_out_error.values, expected)
+    return result
+
+
+@stackable(("drop",), 2, only_lazy=True, joint=(*SYMBOLS, *PORTS))
 @judged
 def estimate_channel(
     pilots: Any,
@@ -184,6 +122,10 @@ def estimate_channel(
     oversampling: int = 2,
     paths: int | None = None,
     every: int = 1,
+    subcarriers: Any = None,
+    polarizations: int = 1,
+    symbol_duration: float | None = None,
+    predict: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> xr.Dataset:
     """Estimate a wideband array channel, its paths and the noise, from pilots alone.
@@ -191,7 +133,9 @@ def estimate_channel(
     Parameters
     ----------
     pilots : array or DataArray of shape (..., antenna, subcarrier)
-        The received pilots over the sent ones, and NaN where there is none.
+        The received pilots over the sent ones, and NaN where there is none. Along an axis named
+        `symbol`, pilots may lie in any symbols. Along axes named `port`, `tx` or `polarization`, the
+        channels share their paths. All other axes hold independent channels.
     subcarrier_spacing : float, optional
         In Hz. Without it, delays are in samples (1 / bandwidth).
     array_shape : (rows, columns), optional
@@ -200,13 +144,22 @@ def estimate_channel(
         In wavelengths.
     min_delay : float, optional
         The earliest path. A comb of pilots fixes delays only up to a period, which starts here.
-    method : {"auto", "hihtp", "hiiht"}
-        The last two are the estimator of Roth et al. on a DFT grid, with one delay for each direction.
+    method : {"auto", "linear", "hihtp", "hiiht"}
+        "linear" interpolates with the mean delay removed. The last two are the estimator of Roth et al.
+        on a DFT grid, with one delay for each direction.
     oversampling, paths : int
         For those two: how fine the grid is, and the number of paths (by default from the data).
     every : int
         Use each such subcarrier alone. The variable `held_out_error` is then the squared error at
-        the other pilots, over their power.
+        the other pilots, over their power, and `held_out_error_linear` that of linear interpolation.
+    subcarriers : array, "fft" or text such as "-58:58:4", optional
+        The index or the frequency of each column, in place of a coordinate of `pilots`.
+    polarizations : {1, 2}
+        With 2, the antennas are those of a dual-polarised panel, and `array_shape` that of one polarisation.
+    symbol_duration : float, optional
+        In seconds, with the cyclic prefix; by default that of LTE and NR.
+    predict : int
+        Append so many symbols.
     progress : callable, optional
         Called with the share of the work that is done.
 
@@ -215,7 +168,9 @@ def estimate_channel(
     xarray.Dataset
         `channel` like `pilots`; `noise_variance`, `pilot_power` and `shared_delays` for each channel;
         and along `path`, strongest first and padded with NaN, `delay`, `angle` (degrees from broadside;
-        for a planar array also `elevation`) and `gain` (at the first antenna and the middle subcarrier).
+        for a planar array also `elevation`) and `gain` (at the first antenna and the middle subcarrier),
+        with `doppler` if there are symbols. The default method adds `error_variance` like `channel`,
+        `antenna_gain`, and `set_aside` for the subcarriers that hold junk.
 
     Examples
     --------
@@ -225,26 +180,43 @@ def estimate_channel(
     >>> result.delay.values.round(6), result.angle.values.round(6)
     (array([3.2]), array([30.]))
     """
-    method, given = as_choice(method, "method", METHODS), as_channel(pilots)
-    grid = _thinned(given, every)
-    link = _link(grid, subcarrier_spacing, array_shape, antenna_spacing, min_delay)
-    if method == "auto" and paths is not None:
+    method, whole = as_choice(method, "method", (*METHODS, "linear")), as_channel(pilots)
+    if method in ("auto", "linear") and paths is not None:
         raise InputError("paths belongs to the methods 'hihtp' and 'hiiht'; 'auto' finds their number itself")
+    if polarizations not in (1, 2):
+        raise InputError(f"polarizations is {polarizations!r}; pass 1 or 2")
     finer = as_count(oversampling, "oversampling")
+    whole = with_future(whole, as_count(predict, "predict")) if predict else whole
+    given, order = polarized(whole, array_shape) if polarizations == 2 else (whole, None)
+    link = link_of(
+        given, subcarrier_spacing, array_shape, antenna_spacing, min_delay, subcarriers, symbol_duration
+    )
+    grid = _thinned(given, link, every)
+    _check_phases(grid)
 
-    def estimator(pattern: Pattern, values: Array) -> list[Estimate]:
-        if not values.any():
-            nothing = np.zeros((0, 1 + len(link.array_shape)))
-            return [Estimate(np.zeros(grid.shape[-2:]), 0.0, nothing, np.zeros(0), True)]
-        if method == "auto":
-            return [estimate_off_grid(pattern, values, link.earliest)]
-        return estimate_on_grid(pattern, values, link.earliest, method, finer, (1, paths, 1))
+    def on_grid(channel: Channel) -> list[Estimate]:
+        pattern = channel.pattern
+        if not channel.scale:
+            return [without_paths(pattern, channel.values, 0.0)]
+        return estimate_on_grid(
+            pattern, pattern.at_pilots(channel.values), link.earliest, method, finer, (1, paths, 1)
+        )
 
-    result = _as_dataset(_estimate_each(grid, link, estimator, progress), grid, link, method)
-    if every > 1:
-        error = _held_out_error(result.channel.values, given.values, grid.values)
-        result["held_out_error"] = (grid.dims[:-2], error, {"units": "1"})
-    return result.assign(observed=(grid.dims, ~np.isnan(grid.values)))
+    with one_blas_thread():
+        batch = (
+            _arranged(grid, link)
+            if method == "auto"
+            else _checked(Layout.of(grid, False, _needs_time(grid)), link)
+        )
+        estimates = batch.run({"auto": blind, "linear": _linear}.get(method, on_grid), progress)
+        result = as_dataset(estimates, batch.layout, batch.link, method)
+        if every > 1:
+            result = _held_out(result, given, batch)
+    result.attrs["check"] = judge(
+        estimates, np.asarray(~np.isnan(batch.stack).all(axis=(0, 1, 3))), batch.link.tones.offsets
+    )
+    result = result.assign(observed=(grid.dims, ~np.isnan(grid.values))).transpose(*grid.dims, ...)
+    return result if order is None else unpolarized(result, order, whole)
 
 
 @stackable(("drop",), 2, only_lazy=True)
@@ -288,16 +260,22 @@ def estimate_user_channels(
     >>> estimate_user_channels(np.ones((4, 1)) * codes[:, 1], codes, taps=4).active.values
     array([False,  True, False])
     """
-    method, grid = as_choice(method, "method", METHODS), _thinned(as_channel(received, "received"), every)
-    link = _link(grid, subcarrier_spacing, array_shape, antenna_spacing, None)
+    method, given = as_choice(method, "method", METHODS), as_channel(received, "received")
+    link = link_of(given, subcarrier_spacing, array_shape, antenna_spacing)
+    grid = _thinned(given, link, every)
     codes = np.nan_to_num(as_array(user_pilots, "user_pilots", ndim=2, allow_nan=True))
     if len(codes) != grid.shape[-1]:
         raise InputError(f"user_pilots has shape {codes.shape}; pass ({grid.shape[-1]} subcarriers, users)")
     finer, length = as_count(oversampling, "oversampling"), as_count(taps, "taps")
 
-    def estimator(pattern: Pattern, values: Array) -> list[Estimate]:
-        return estimate_on_grid(pattern, values, None, method, finer, (active, paths, 1), codes, length)
+    def estimator(channel: Channel) -> list[Estimate]:
+        pattern, values = channel.pattern, channel.pattern.at_pilots(channel.values)
+        return estimate_on_grid(
+            pattern, values, None, method, finer, (active, paths, 1), codes[channel.order], length
+        )
 
+    with one_blas_thread():
+        estimates = _checked(Layout.of(grid, False, False), link).run(estimator)
     like = grid.expand_dims(user=codes.shape[1], axis=grid.ndim - 2)
-    result = _as_dataset(_estimate_each(grid, link, estimator, None), like, link, method)
+    result = as_dataset(estimates, Layout.of(like, False, False), link, method)
     return result.assign(active=result.gain.notnull().any("path"), observed=grid.notnull())

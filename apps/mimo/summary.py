@@ -28,13 +28,33 @@ def summary(result: xr.Dataset) -> Lines:
         "found": f"{float(counts.mean()):.3g} paths a channel; delays in {result.delay.units}",
         "solver": result.method,
     }
+    if result.method == "linear":
+        del lines["noise"], lines["found"]
     if fallbacks := int(result.shared_delays.sum()):
         lines["solver"] += f"; shared delays without angles in {fallbacks} channel(s)"
+    if "error_variance" in result and power > 0:
+        error = float(result.error_variance.where(~result.set_aside).mean())
+        lines["error"] = f"{_decibels(error / power)} expected"
+    if "doppler" in result and result.doppler.notnull().any():
+        shift = float(result.doppler.isel(path=0).median())
+        lines["doppler"] = f"{shift:.3g} {result.doppler.units} on the strongest path"
+    if "antenna_gain" in result and result.antenna_gain.notnull().any():
+        errors = np.log(result.antenna_gain.values[result.antenna_gain.notnull()])
+        lines["array"] = (
+            f"errors of {np.degrees(errors.imag.std()):.1f} degrees and {8.686 * errors.real.std():.2f} "
+            "dB (rms)"
+        )
     if "active" in result:
         lines["found"] = f"{int(result.active.sum())} active users with {int(counts.sum())} paths"
     if np.isfinite(error := _over_channels(result, "held_out_error")):
-        lines["held out"] = f"error {10 * np.log10(error + 1e-30):.1f} dB on the subcarriers not used"
+        lines["held out"] = f"error {_decibels(error)} on the subcarriers not used"
+        if np.isfinite(linear := _over_channels(result, "held_out_error_linear")):
+            lines["held out"] += f"; linear interpolation {_decibels(linear)}"
     return lines
+
+
+def _decibels(power: float) -> str:
+    return f"{10 * np.log10(power + 1e-30):.1f} dB"
 
 
 def _over_channels(result: xr.Dataset, name: str) -> float:

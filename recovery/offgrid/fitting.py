@@ -8,6 +8,7 @@ Data may have a leading axis of problems that share the parameters, such as freq
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg.lapack import zpotrf, zpotri
 
 from sparsense.operators.checks import Array
 
@@ -55,8 +56,8 @@ class Solution(NamedTuple):
 
     def degrees_of_freedom(self, dictionary: Dictionary) -> float:
         """Complex degrees of freedom that the fit has used."""
-        kept = np.sum(1 - self.ridge * np.linalg.diagonal(self.inverse).real)
-        return float(kept * (dictionary.snapshots + dictionary.dimensions / 2))
+        kept = np.atleast_2d(1 - self.ridge * np.linalg.diagonal(self.inverse).real)
+        return float(kept.sum() * (dictionary.snapshots + dictionary.dimensions / 2 / len(kept)))
 
     def noise(self, dictionary: Dictionary) -> float:
         """The variance of the noise, if the residual is nothing else."""
@@ -66,12 +67,22 @@ class Solution(NamedTuple):
         )
 
 
+def _inverse(matrix: Array) -> Array:
+    """Of Hermitian matrices; by Cholesky's factor where that is worth its overhead."""
+    if matrix.ndim == 2 and len(matrix) > 32 and np.iscomplexobj(matrix):
+        factor, failed = zpotrf(matrix, lower=True)
+        if not failed:
+            half = zpotri(factor, lower=True, overwrite_c=True)[0]
+            return half + np.tril(half, -1).conj().T
+    return np.linalg.inv(matrix)
+
+
 def solve(dictionary: Dictionary, parameters: Array, ridge: Array | None = None) -> Solution:
     """The amplitudes for fixed `parameters`."""
     ridge = np.zeros(len(parameters)) if ridge is None else ridge
     gram, correlation = dictionary.moments(parameters)
     gram = gram + np.diag(ridge)
-    inverse = np.linalg.inv(gram + JITTER * gram * np.eye(len(ridge)))
+    inverse = _inverse(gram + JITTER * gram * np.eye(len(ridge)))
     amplitudes = inverse @ correlation
     amplitudes += inverse @ (correlation - gram @ amplitudes)
     cost = dictionary.energy - float(np.vdot(correlation, amplitudes).real)
@@ -81,10 +92,10 @@ def solve(dictionary: Dictionary, parameters: Array, ridge: Array | None = None)
 def information(dictionary: Dictionary, solution: Solution) -> tuple[Array, Array]:
     """The Gauss-Newton matrix and the descent direction, parameter by parameter."""
     cross, second, correlation = dictionary.slopes(solution.parameters)
-    x, blocks = solution.amplitudes, (dictionary.dimensions, len(solution.parameters))
-    projected = second - cross @ solution.inverse @ cross.conj().mT
+    x, blocks = solution.amplitudes.astype(cross.dtype), (dictionary.dimensions, len(solution.parameters))
+    projected = second - cross @ solution.inverse.astype(cross.dtype) @ cross.conj().mT
     weight = (x.conj() @ x.mT).reshape(-1, 1, blocks[1], 1, blocks[1])
-    matrix = (projected.reshape(-1, *blocks, *blocks) * weight).real.sum(axis=0)
+    matrix = (projected.reshape(-1, *blocks, *blocks) * weight).real.sum(axis=0, dtype=float)
     gradient = x.conj()[..., None, :, :] * (correlation - cross @ x).reshape(*x.shape[:-2], *blocks, -1)
     return matrix.reshape(cross.shape[-2], -1), gradient.real.sum(axis=-1).reshape(-1, cross.shape[-2]).sum(
         axis=0

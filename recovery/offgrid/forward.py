@@ -11,6 +11,7 @@ from sparsense.operators.checks import Array
 
 from .exponentials import Exponentials
 from .fitting import RESOLUTION, Solution, refine, solve
+from .pursuit import explained
 
 # The first of several equal atoms explains little, so the search goes this far past the best count.
 LOOK_AHEAD = 3
@@ -52,7 +53,7 @@ class GridSearch(Exponentials):
         return solution
 
     def without_weakest(self, solution: Solution) -> Solution:
-        weakest = np.argmin(np.atleast_2d(solution.evidence()[0]).sum(axis=0))
+        weakest = np.argmin(explained(solution))
         return self.polish(np.delete(solution.parameters, weakest, axis=0), 40, 0.1)
 
 

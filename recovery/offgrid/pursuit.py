@@ -29,26 +29,33 @@ def significant(snapshots: int, chance: float) -> float:
     return float(gammainccinv(snapshots, chance))
 
 
+def explained(solution: Solution) -> Array:
+    """The energy that each atom alone explains, in all problems together."""
+    return np.atleast_2d(solution.evidence()[0]).sum(axis=0)
+
+
 def prune(solution: Solution, least: float) -> Solution:
     """Drop, weakest first, atoms that explain less than the energy `least`."""
     while len(solution.parameters):
-        weakest = int(np.argmin(explained := solution.evidence()[0]))
-        if explained[weakest] >= least:
+        weakest = int(np.argmin(energies := explained(solution)))
+        if energies[weakest] >= least:
             break
         parameters, ridge, inverse, x, cost = solution
         rest = np.delete(np.arange(len(ridge)), weakest)
-        share = inverse[rest, weakest, None] / inverse[weakest, weakest]
-        cost += float(np.sum(np.abs(x[weakest]) ** 2) / inverse[weakest, weakest].real)
-        inverse = inverse[rest].take(rest, axis=1) - share * inverse[weakest, rest]
-        solution = Solution(parameters[rest], ridge[rest], inverse, x[rest] - share * x[weakest], cost)
+        row, dropped = inverse[..., weakest, None, :], x[..., weakest, None, :]
+        pivot = row[..., weakest, None].real
+        share = row[..., rest].conj().mT / pivot
+        cost += float(np.sum(np.abs(dropped) ** 2 / pivot))
+        inverse = inverse.take(rest, axis=-2).take(rest, axis=-1) - share * row[..., rest]
+        solution = Solution(parameters[rest], ridge[rest], inverse, x[..., rest, :] - share * dropped, cost)
     return solution
 
 
 def likeliest_ridge(solution: Solution, noise: float) -> Array:
     """The priors under which the data are likeliest (sparse Bayesian learning). They shrink weak atoms."""
-    explained, own = solution.evidence()
-    chance = noise * solution.amplitudes.shape[1]
-    return own * chance / np.maximum(explained - chance, 1e-3 * chance)
+    energy, own = (np.atleast_2d(part).mean(axis=0) for part in solution.evidence())
+    chance = noise * solution.amplitudes.shape[-1]
+    return own * chance / np.maximum(energy - chance, 1e-3 * chance)
 
 
 def pursue(dictionary: Searchable, keep: float, most: int, ceiling: float = np.inf) -> Solution:

@@ -1,0 +1,112 @@
+"""Paths and the rest together: the posterior mean of a Gaussian process over delay, direction and Doppler.
+
+The pursuit leaves out what lies under its threshold, and takes what lies just above for exact. Here the weak
+part of each path is spread over its neighbourhood, the profile that the residual shows is added, and the
+amplitudes of paths and rest are solved for jointly.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from sparsense.operators.checks import Array
+from sparsense.recovery.offgrid.fitting import Solution, solve
+from sparsense.recovery.wiener.comb import OVERSAMPLING
+from sparsense.recovery.wiener.likelihood import squared
+
+from .paths import CLUSTER, Paths
+
+# Up to so many noise variances of a path's energy belong to the rest. Half or twice as many make little
+# difference.
+WEAK = 25.0
+# That part is blurred by so many beams, and paths too weak to find are expected within a cluster's width.
+BLUR, UNSEEN = 0.7, 2.0
+# The residual's periodogram is smoothed over so many independent numbers, and counts from so many of their
+# standard deviations above the noise.
+LOOKS, SIGNIFICANT = 24.0, 2.2
+# Its blur along the delays is at least this many cells wide.
+NARROWEST = 0.25
+# Conjugate gradients end when a step changes the fit by this many noise variances for each path.
+TOLERANCE, STEPS = 0.03, 50
+
+
+def _deposit(position: Array, weights: Array, shape: tuple[int, ...]) -> Array:
+    """`weights` shared out among the nearest points of a periodic grid."""
+    total, low = np.zeros(shape, np.float32), np.floor(position).astype(int)
+    for corner in product(*((0, 1) if size > 1 else (0,) for size in shape)):
+        share = np.prod(np.abs(1 - np.array(corner) - (position - low)), axis=1)
+        np.add.at(total, tuple(((low + corner) % shape).T), weights * share)
+    return total
+
+
+def _blur(values: Array, beams: float, delays: float = 0.0, dopplers: float = 0.0) -> Array:
+    """A Gaussian blur, whose widths are in resolution cells."""
+    widths = OVERSAMPLING * np.array([dopplers, *[beams] * (values.ndim - 2), delays])
+    return ndimage.gaussian_filter(values, widths * (np.array(values.shape) > 1), mode="wrap", truncate=2.5)
+
+
+def _seen_in_residual(paths: Paths, found: Solution, noise: float) -> Array:
+    """The smooth profile above the noise that is likeliest by Whittle's likelihood, in noise variances."""
+    area, pattern = np.sqrt(4 * np.pi), paths.pattern  # cells that a blur of unit width averages
+    beams = 2 * CLUSTER / len(pattern.array_shape or "1") ** 2
+    looks = paths.ports * np.prod([min(size, area * beams) for size in pattern.array_shape])
+    looks *= len(pattern.antennas) / pattern.observed.shape[2]
+    delays = max(LOOKS / looks / area, NARROWEST)
+    level = _blur(paths.power(paths.residual(found), noise) / paths.ports, beams, delays)
+    return np.maximum(level - 1 - SIGNIFICANT / np.sqrt(looks * np.hypot(1, area * delays)), 0)
+
+
+def _clustered(paths: Paths, parameters: Array, energy: Array) -> Array:
+    """The chance that each path stands for a cluster: 1 beside another, else as often as the others do."""
+    axes = len(paths.pattern.array_shape)
+    if not axes or not len(energy):
+        return np.zeros(len(energy))
+    beside = paths.crowded(parameters, np.r_[0.5, [np.inf] * paths.pattern.moving, [CLUSTER] * axes])
+    return np.maximum(beside, np.average(beside, weights=np.log1p(energy) + 1e-9))
+
+
+def paths_and_rest(paths: Paths, found: Solution, noise: float) -> tuple[Array, float, float]:
+    """The channel at the ports with pilots; and the rest's degrees of freedom and power."""
+    grid, pattern, unit = paths.grid, paths.pattern, noise / paths.pilots
+    energy = squared(paths.by_port(found.amplitudes)).mean(axis=0) / unit
+    weak = energy * WEAK / (energy + WEAK) * _clustered(paths, found.parameters, energy)
+    points = _deposit(grid.position(found.parameters), weak, grid.shape)
+    density = (
+        np.prod(grid.shape) / paths.pilots * pattern.comb.length / len(grid.window)
+    )  # points for each cell
+    seen = _seen_in_residual(paths, found, noise) / density
+    profile = _blur(points, BLUR) + _blur(points, CLUSTER) * np.float32(UNSEEN / WEAK) + seen
+    prior = (profile / paths.pilots).astype(np.float32)
+
+    strong = solve(paths, found.parameters, paths.pilots / (energy - weak + 1e-9))
+    across, along = paths.factors(found.parameters)
+    single = across.astype(np.complex64), along.astype(np.complex64)
+
+    def without_paths(values: Array) -> Array:
+        amplitudes = strong.inverse @ paths.correlate(*single, values)
+        return values - paths.at_pilots(*single, amplitudes.astype(np.complex64))
+
+    # Conjugate gradients on (paths' covariance + rest's + noise) q = y, preconditioned with all but the rest.
+    start = paths.residual(strong).astype(np.complex64) / np.float32(np.sqrt(noise))
+    gains = prior * grid.analyse(start)
+    fitted = grid.synthesise(gains)
+    residual, direction, coloured, size = -fitted, 0 * start, 0 * start, 1.0
+    for _ in range(STEPS):
+        white = without_paths(residual)
+        old, size = size, float(np.vdot(residual, white).real)
+        if size < TOLERANCE * (1 + len(energy)) * paths.ports:
+            break
+        direction, coloured = white + size / old * direction, residual + size / old * coloured
+        more = prior * grid.analyse(direction)
+        image = grid.synthesise(more)
+        step = size / float(np.vdot(direction, coloured + image).real)
+        gains += step * more
+        fitted += step * image
+        residual = residual - step * (coloured + image)
+    root = np.sqrt(noise)
+    amplitudes = strong.amplitudes - root * strong.inverse @ paths.correlate(across, along, fitted)
+    channel = pattern.synthesise(found.parameters, paths.by_port(amplitudes))
+    channel += root * grid.synthesise(gains, everywhere=True)
+    level = density * (profile - _blur(points, BLUR))
+    return channel, paths.ports * float(np.sum(level / (1 + level))) / density, noise * float(prior.sum())
