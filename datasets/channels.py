@@ -111,7 +111,12 @@ def read_pilots(path: PathLike, variable: str | None = None, axes: str | None = 
         `user_pilots` and `taps`, if the file has them.
     """
     with reading(path, "an array file or a Wi-Fi log") as file:
-        if array_format(file) is None and (log := read_csi_log(file)) is not None:
+        if array_format(file) is None:
+            if (log := read_csi_log(file)) is None:
+                raise InputError(
+                    "is not a .npy, .npz, .mat, netCDF or HDF5 file, nor the log of a Wi-Fi card with CSI in "
+                    "it; save it as one of these"
+                )
             return log.to_dataset(name="pilots")
     with open_arrays(path) as variables:
         name = variables.choose(

@@ -43,7 +43,7 @@ NEXMON_CHIPS = {
     0x6A: "4366c0",
     0xE834: "4366c0",
 }
-ESP32_LINE = re.compile(rb"CSI_DATA[^\[\n]*\[([-\d ,;\t]+)\]")
+ESP32_LINE = re.compile(rb"\[([-\d ,;\t]+)\]")
 
 
 class Packet(NamedTuple):

@@ -99,7 +99,9 @@ def test_nexmon_cores_are_antennas(tmp_path):
 def test_esp32_lines_among_other_output(tmp_path, arrange, separator):
     tones = np.r_[-32:32]
     csi = channel(tones, 1)[0, 0] * (abs(tones) < 27) * (tones != 0)
-    pilots = read(tmp_path, b"boot\ntype,role,mac,rssi,CSI_DATA\n" + esp32(arrange(csi), separator) * 2)
+    pilots = read(
+        tmp_path, b"boot\ntype,role,mac,rssi,CSI_DATA\n\x1b[0m" + esp32(arrange(csi), separator) * 2
+    )
     assert pilots.shape == (2, 1, 1, 64)
     np.testing.assert_array_equal(pilots[1, 0, 0, 34:], csi[34:])
     np.testing.assert_allclose(estimate_channel(pilots).delay[..., 0], 150e-9, atol=1e-9)
