@@ -17,7 +17,8 @@ from segyio import TraceField
 
 from sparsense.apps.common.parallel import worker_settings
 from sparsense.datasets import read_section, simulate_seismic, write_segy
-from sparsense.datasets.formats.segy import _put, find_layout
+from sparsense.datasets.formats.segy import find_layout
+from sparsense.datasets.formats.segy_writer import _put
 
 COMMAND = "from sparsense.apps.cli import app; app({}, standalone_mode=False)"
 

@@ -5,8 +5,8 @@ import pylops
 from common import DATA, figure, heading, peak_megabytes, run, timed
 from scipy.ndimage import maximum_filter1d
 
-from sparsense.apps.deconvolution import deconvolve
-from sparsense.datasets import read_section, simulate_seismic, simulate_structures
+from sparsense.apps.deconvolution import deconvolve, horizon_table
+from sparsense.datasets import read_section, simulate_seismic, simulate_strata, simulate_structures
 from sparsense.recovery import alpha_for_shift, ssr, within_shift
 
 LINE = DATA / "seismic" / "31_81_PR.sgy"
@@ -51,7 +51,7 @@ def measured_line():
     ours, our_time = timed(lambda: deconvolve(data, dt=0.004), 4)
     names = "relative residual", "share of non-zeros", "share of spikes without a neighbour"
     mine = quality(data, ours.reflectivity.values, ours.fit.values)
-    for name, a, b, target in zip(names, mine, quality(data, *peer), (0.453, 0.12, 0.09), strict=True):
+    for name, a, b, target in zip(names, mine, quality(data, *peer), (0.435, 0.12, 0.09), strict=True):
         figure(name, a, "<=", target)
         figure("  FISTA", b)
     figure(f"speed-up ({our_time:.2f} s beside {peer_time:.1f} s)", peer_time / our_time, ">=", 10)
@@ -72,7 +72,7 @@ with tempfile.TemporaryDirectory() as d:
 
 def simulated_sections():
     heading("Simulated sections, 10 seeds; FISTA's weight is tuned on the truth")
-    for snr, target in ((0, 0.95), (-5, 0.80)):
+    for snr, target in ((0, 0.95), (-5, 0.96)):
         scenes = [simulate_seismic(snr=snr, rng=seed) for seed in range(100, 110)]
         ours = [
             f1(deconvolve(s.data, wavelet=s.wavelet).reflectivity.values, s.reflectivity.values)
@@ -90,6 +90,30 @@ def simulated_sections():
     figure(
         "spikes in a million samples of noise", np.count_nonzero(deconvolve(noise, 0.004, "ricker:25").event)
     )
+
+
+def faulted_cubes():
+    heading("Cubes of 24 x 64 x 300 with two faults at 10 dB, 5 seeds: fault blocks of the strong reflectors")
+    covered, errors, leaks = [], [], []
+    for seed in range(100, 105):
+        scene = simulate_strata(64, 300, lines=24, kind="sparse", snr=10, dip=0.08, faults=2, rng=seed)
+        picks = horizon_table(deconvolve(scene.data))
+        for index in np.flatnonzero(np.abs(scene.coefficient.values) > 0.5):
+            time, block = (scene[name].values[..., index].ravel() / unit for name, unit in (("time_of", 0.004), ("block", 1)))
+            near = picks.assign(error=picks.time_s / 0.004 - time[picks.trace], block=block[picks.trace])
+            near = near[near.error.abs() < 1.5]
+            for number in np.unique(block):
+                inside = block == number
+                if inside.sum() >= 50 and time[inside].min() > 10 and time[inside].max() < 290:
+                    own = near[near.block == number]
+                    best = own[own.horizon == own.horizon.mode().min()]
+                    covered.append(len(best) / inside.sum())
+                    errors.append(np.sqrt(np.mean(best.error**2)))
+                    leaks.append(np.mean(block[picks.trace[picks.horizon == best.horizon.min()]] != number))
+    figure(f"least share of a block in one horizon, of {len(covered)}", min(covered), ">=", 0.9)
+    figure("  blocks covered to 90%", np.mean(np.array(covered) >= 0.9))
+    figure("  blocks whose horizon has a tenth of its picks beyond a fault", np.mean(np.array(leaks) > 0.1))
+    figure("greatest rms error in samples", np.nanmax(errors), "<=", 0.3)
 
 
 def paper_structures():
@@ -122,4 +146,4 @@ def paper_structures():
 
 
 if __name__ == "__main__":
-    run(measured_line, simulated_sections, paper_structures)
+    run(measured_line, simulated_sections, faulted_cubes, paper_structures)

@@ -6,7 +6,7 @@ from .audio import open_recording
 from .channels import read_frame, read_pilots
 from .diffraction import read_ptychography
 from .dmrs import dmrs_mask
-from .formats.segy import write_segy
+from .formats.segy_writer import write_segy
 from .geometry import read_geometry
 from .iq import read_iq
 from .preambles import prach_preambles
@@ -24,7 +24,9 @@ from .simulators.ptychography import simulate_ptychography
 from .simulators.radio import simulate_mimo
 from .simulators.seismic import ricker, simulate_seismic, simulate_structures
 from .simulators.storms import simulate_rain
+from .simulators.strata import simulate_strata
 from .simulators.ultrasonic import simulate_weld
+from .wells import read_well
 
 __all__ = [
     "InputError",
@@ -44,6 +46,7 @@ __all__ = [
     "read_scan",
     "read_section",
     "read_wavelet",
+    "read_well",
     "ricker",
     "simulate_capture",
     "simulate_doa",
@@ -55,6 +58,7 @@ __all__ = [
     "simulate_rain",
     "simulate_raster",
     "simulate_seismic",
+    "simulate_strata",
     "simulate_structures",
     "simulate_talkers",
     "simulate_weld",

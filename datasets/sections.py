@@ -13,21 +13,25 @@ from sparsense.operators.notices import assume
 from .formats.arrays import Variables, is_array_file, open_arrays
 from .formats.files import PathLike, carries_notices, reading
 from .formats.missing import bridged, without_sentinels
-from .formats.segy import outline_segy, read_segy, read_traces
+from .formats.segy import read_traces
+from .formats.segy_headers import outline_segy
 from .formats.tables import Table, plain_name, read_table
-from .formats.units import factor, seconds, split_unit
+from .formats.units import convert, factor, seconds, split_unit
 
 TIME_NAMES = ("time", "twt", "t", "samples", "sample", "tof")
 DATA_NAMES = ("data", "seismic", "section", "traces", "amplitude")
 # Bytes for each sample while a section is deconvolved in memory.
-WORK = 48
+WORK = 64
 
 
-def as_section(data: Any, dt: float | None = None, option: str = "dt", *, load: bool = True) -> xr.DataArray:
+def as_section(
+    data: Any, dt: float | None = None, option: str = "dt", *, load: bool = True, depth: bool = False
+) -> xr.DataArray:
     """`data` with a last dimension `time` in seconds, and its interval in the attribute `dt`.
 
     `dt` overrides what `data` says. `option` is what a message calls it. Without `load`, the
-    samples of a DataArray are neither read nor checked.
+    samples of a DataArray are neither read nor checked. With `depth`, or a coordinate in a unit of length,
+    `time` holds metres.
     """
     if isinstance(data, xr.Dataset):
         name = next((n for n in DATA_NAMES if n in data), next(iter(data), None) if len(data) == 1 else None)
@@ -37,7 +41,8 @@ def as_section(data: Any, dt: float | None = None, option: str = "dt", *, load: 
     unread = not load and isinstance(data, xr.DataArray) and 1 <= data.ndim <= 3 and data.size
     values = data.data if unread else as_array(data, "data", ndim=(1, 2, 3))
     if isinstance(data, xr.DataArray):
-        axis = next((d for d in data.dims if plain_name(str(d)) in TIME_NAMES), data.dims[-1])
+        named = (d for names in (TIME_NAMES, ("depth",)) for d in data.dims if plain_name(str(d)) in names)
+        axis = next(named, data.dims[-1])
         section = data.copy(data=values, deep=False).transpose(..., axis)
         section = (
             section if axis == "time" else section.drop_vars("time", errors="ignore").rename({axis: "time"})
@@ -45,8 +50,11 @@ def as_section(data: Any, dt: float | None = None, option: str = "dt", *, load: 
     else:
         section = xr.DataArray(values, dims=("line", "trace", "time")[-values.ndim :])
     start, step = section.attrs.get("start", 0.0), section.attrs.get("dt")
+    depth = depth or section.attrs.get("domain") == "depth"
     if "time" in section.coords:
-        time = seconds(section.time)
+        length = convert(str(section.time.attrs.get("units", "1")), ["m"]) if option != "--fs" else None
+        time = seconds(section.time) if length is None else section.time.values * length[0]
+        depth |= length is not None
         counter = (
             section.time.dtype.kind in "iu"
             and "units" not in section.time.attrs
@@ -55,7 +63,7 @@ def as_section(data: Any, dt: float | None = None, option: str = "dt", *, load: 
         if len(time) > 1 and not counter:
             start, step = time[0], (time[-1] - time[0]) / (len(time) - 1)
             if section.time.dtype.kind not in "mM" and "units" not in section.time.attrs:
-                assume("times without a unit are in s")
+                assume("depths without a unit are in m" if depth else "times without a unit are in s")
             if dt is None and (step <= 0 or np.abs(np.diff(time) - step).max() > 0.05 * step):
                 raise InputError(f"the times are not evenly spaced and rising; resample, or pass {option}")
         elif not counter:
@@ -64,7 +72,7 @@ def as_section(data: Any, dt: float | None = None, option: str = "dt", *, load: 
         raise InputError(f"the sample interval is not stated; pass {option} in seconds")
     step = as_positive(step if dt is None else dt, "the sample interval" if dt is None else option)
     time = start + step * np.arange(section.sizes["time"])
-    return section.assign_coords(time=("time", time, {"units": "s"})).assign_attrs(dt=step)
+    return section.assign_coords(time=("time", time, {"units": "m" if depth else "s"})).assign_attrs(dt=step)
 
 
 def _labelled(variables: Variables, name: str) -> xr.DataArray:
@@ -87,7 +95,15 @@ def _labelled(variables: Variables, name: str) -> xr.DataArray:
 
 
 @carries_notices
-def read_section(path: PathLike, dt: float | None = None, variable: str | None = None) -> xr.DataArray:
+def read_section(
+    path: PathLike,
+    dt: float | None = None,
+    variable: str | None = None,
+    *,
+    inline_byte: int | None = None,
+    crossline_byte: int | None = None,
+    depth: bool = False,
+) -> xr.DataArray:
     """Read traces from SEG-Y, SU, netCDF, .npy, .npz or .mat.
 
     Parameters
@@ -97,19 +113,23 @@ def read_section(path: PathLike, dt: float | None = None, variable: str | None =
         Sample interval in seconds, where the file has none or a wrong one.
     variable : str, optional
         Which variable to read, where the file holds several.
+    inline_byte, crossline_byte : int, optional
+        Where a SEG-Y trace header holds those numbers, counted from 1; by default the usual places are tried.
+    depth : bool
+        The traces run in depth, and `dt` is in metres.
 
     Returns
     -------
     DataArray of shape (trace, time), or (line, trace, time) from a 3-D array
-        With `time` in seconds.
+        With `time` in seconds, or in metres for depth.
     """
     with reading(path, "a seismic section"):
         if not is_array_file(path):
-            data = read_segy(path)
+            data = outline_segy(path, inline_byte, crossline_byte, depth).copy(data=read_traces(path))
         else:
             with open_arrays(path) as variables:
                 data = _labelled(variables, variables.choose(variable, DATA_NAMES, (1, 2, 3), "--variable"))
-        section = as_section(data, dt, "--dt")
+        section = as_section(data, dt, "--dt", depth=depth)
         if is_array_file(path):
             section = section.copy(
                 data=bridged(without_sentinels(section.values, "the section", "check them"))
@@ -117,10 +137,10 @@ def read_section(path: PathLike, dt: float | None = None, variable: str | None =
         return section.expand_dims("trace") if section.ndim == 1 else section
 
 
-def outline_section(path: PathLike, dt: float | None = None) -> xr.DataArray:
+def outline_section(path: PathLike, dt: float | None = None, **headers: Any) -> xr.DataArray:
     """The shape and coordinates that `read_section` would give a SEG-Y or SU file, without its samples."""
     with reading(path, "a seismic section"):
-        return as_section(outline_segy(path), dt, "--dt", load=False)
+        return as_section(outline_segy(path, **headers), dt, "--dt", load=False)
 
 
 def fill_section(outline: xr.DataArray, path: PathLike) -> xr.DataArray:

@@ -2,7 +2,7 @@
 
 from .base import Operator
 from .checks import InputError, InputWarning
-from .convolution import Convolution
+from .convolution import Convolution, VaryingConvolution
 from .diffraction import CodedDiffraction, FarField, NearField, ScanningProbe
 from .fourier import Fourier, RandomTransform, Selection
 from .kronecker import KhatriRao, Kronecker
@@ -27,6 +27,7 @@ __all__ = [
     "RandomTransform",
     "ScanningProbe",
     "Selection",
+    "VaryingConvolution",
     "WaveletSynthesis",
     "angle_grid",
     "as_operator",

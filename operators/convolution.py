@@ -1,4 +1,6 @@
-"""Convolution with one wavelet or several."""
+"""Convolution with one wavelet, with several, or with one that changes along the signal."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,3 +76,90 @@ class Convolution(Operator):
     def band(self) -> Band:
         which, time = np.divmod(np.arange(self.shape[1]), self.shape[0])
         return Band(self.wavelets, which, time - self.origin)
+
+
+class VaryingConvolution(Convolution):
+    """Convolution with a wavelet that changes along the signal, as attenuation makes it.
+
+    An input sample has the wavelet that lies on the line between those of the `knots` around it. So that
+    kernels find it in their cache, it is held for `STEP` samples at a time.
+
+    Parameters
+    ----------
+    wavelets : array of shape (knot, tap)
+        With time zero at the middle tap.
+    knots : array of shape (knot,)
+        Rising sample numbers.
+    size : int
+
+    Examples
+    --------
+    >>> VaryingConvolution([[0, 1.0, 0], [0, 3.0, 0]], [10, 20], 40).matmat(np.ones((40, 1)))[[0, -1], 0]
+    array([1., 3.])
+    """
+
+    STEP = 8
+
+    def __init__(self, wavelets: ArrayLike, knots: ArrayLike, size: int) -> None:
+        given, places = as_array(wavelets, "wavelets", ndim=2), as_array(knots, "knots", ndim=1)
+        if len(places) != len(given) or (np.diff(places) <= 0).any():
+            raise InputError(
+                f"knots has {len(places)} values; pass a rising one for each of {len(given)} wavelets"
+            )
+        super().__init__(given.mean(axis=0), size)
+        self.local, self.knots = given, places
+        self.shapes = self.at(np.arange(0, size, self.STEP) + (self.STEP - 1) / 2)
+
+    def at(self, times: Array) -> Array:
+        """The wavelets (time, tap) at those samples."""
+        shares = np.array([np.interp(times, self.knots, row) for row in np.eye(len(self.knots))])
+        return (shares.T @ self.local).astype(self.local.dtype)
+
+    def _blocks(self, dtype: np.dtype) -> Iterator[tuple[slice, slice, Array]]:
+        """The operator in pieces of columns: their rows, the columns, and the entries."""
+        size, taps = self.shape[0], self.shapes.shape[1]
+        width = max(64, taps)
+        for first in range(0, size, width):
+            columns = np.arange(first, min(first + width, size))
+            rows = np.arange(max(first - self.origin, 0), min(columns[-1] - self.origin + taps, size))
+            yield (
+                slice(rows[0], rows[-1] + 1),
+                slice(first, columns[-1] + 1),
+                self._entries(rows, columns).astype(dtype),
+            )
+
+    def _entries(self, rows: Array, columns: Array) -> Array:
+        tap = rows[:, None] - columns + self.origin
+        inside = (tap >= 0) & (tap < self.shapes.shape[1])
+        return self.shapes[columns // self.STEP, np.where(inside, tap, 0)] * inside
+
+    def _matmat(self, x: Array) -> Array:
+        y = np.zeros(x.shape, answer_type(self.dtype, x.dtype))
+        for rows, columns, block in self._blocks(y.dtype):
+            y[rows] += block @ x[columns]
+        return y
+
+    def _rmatmat(self, y: Array) -> Array:
+        x = np.empty(y.shape, answer_type(self.dtype, y.dtype))
+        for rows, columns, block in self._blocks(x.dtype):
+            x[columns] = block.conj().T @ y[rows]
+        return x
+
+    def _columns(self, index: Array) -> Array:
+        return self._entries(np.arange(self.shape[0]), index)
+
+    def column_norms(self) -> Array:
+        return np.concatenate(
+            [np.linalg.norm(block, axis=0) for *_, block in self._blocks(self.dtype)]
+        ).astype(float)
+
+    def band(self) -> Band:
+        time = np.arange(self.shape[1])
+        return Band(self.shapes, time // self.STEP, time - self.origin)
+
+
+def minimum_phase(amplitude: Array) -> Array:
+    """The factors of modulus 1 that make an `rfft`'s positive `amplitude` causal (Kolmogorov's method)."""
+    cepstrum = np.fft.irfft(np.log(amplitude))
+    cepstrum[..., cepstrum.shape[-1] // 2 :] = 0
+    return np.exp(2j * np.fft.rfft(cepstrum).imag)

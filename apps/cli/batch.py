@@ -39,7 +39,7 @@ def _with_paths(value: Any, change: Callable[[Path], Any]) -> Any:
     if isinstance(value, dict):
         return {name: _with_paths(one, change) for name, one in value.items()}
     if isinstance(value, list | tuple):
-        return type(value)(_with_paths(one, change) for one in value)
+        return getattr(value, "_make", type(value))(_with_paths(one, change) for one in value)
     return change(value) if isinstance(value, Path) else value
 
 

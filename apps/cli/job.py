@@ -59,7 +59,7 @@ class Report:
     result: Any  # an xarray.Dataset
     summary: Mapping[str, str]
     draw: Callable[[], Any]  # returns a matplotlib Figure
-    writers: Mapping[str, Callable[[Path], None]] = field(default_factory=dict)  # by ending
+    writers: Mapping[Any, Callable[[Path], None]] = field(default_factory=dict)  # by path, or else by ending
     interrupted: bool = False  # the result is as far as the work had come at Ctrl-C
 
 
@@ -105,8 +105,8 @@ def write_all(report: Report, paths: Sequence[Path]) -> None:
         for path in paths:
             temporary, ending = stack.enter_context(writing(path)), path.suffix.lower()
             try:
-                if ending in report.writers:
-                    report.writers[ending](temporary)
+                if writer := report.writers.get(path) or report.writers.get(ending):
+                    writer(temporary)
                 elif ending in PICTURES:
                     report.draw().savefig(temporary)
                 else:

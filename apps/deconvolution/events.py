@@ -37,7 +37,14 @@ def event_table(result: xr.Dataset) -> pd.DataFrame:
     event, values = (
         result[name].values.reshape(-1, result.sizes["time"]) for name in ("event", "reflectivity")
     )
-    return describe_events([spike_table(event, values, result.time.values)])
+    return in_units_of(result, describe_events([spike_table(event, values, result.time.values)]))
+
+
+def in_units_of(section: xr.DataArray | xr.Dataset, table: pd.DataFrame) -> pd.DataFrame:
+    """`table`, whose columns speak of depth if the `section` runs in metres."""
+    if section.time.attrs.get("units") != "m":
+        return table
+    return table.rename(columns=lambda name: name.replace("time_s", "depth_m").replace("dip_s", "dip_m"))
 
 
 def spike_table(event: Array, reflectivity: Array, time: Array, first_trace: int = 0) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The picture of a deconvolved section."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -10,9 +11,12 @@ from matplotlib.figure import Figure
 from sparsense.operators.checks import Array
 
 from ..common.plotting import clip_level, new_figure, show_section
+from .horizons import horizon_table, places_across
 
 # More events than this hide the reflectivity under them.
 DRAWN_EVENTS = 40
+# Horizons of a cube that get a map.
+MAPPED = 4
 
 
 def draw_events(axes: Axes, event: Array, strength: Array, across: Array, down: Array) -> int:
@@ -39,8 +43,75 @@ def _middle_line(result: xr.Dataset) -> tuple[xr.Dataset, str]:
     return result, ""
 
 
-def plot(result: xr.Dataset, title: str = "Deconvolution") -> Figure:
-    """Draw data, reflectivity with events, residual and wavelet; of a cube, its middle line.
+def _strongest_picks(result: xr.Dataset) -> pd.DataFrame | None:
+    if "horizon" not in result or places_across(result.horizon) is None:
+        return None
+    picks = horizon_table(result)
+    return picks[
+        picks.horizon.isin(
+            (picks.amplitude.astype(float) ** 2).groupby(picks.horizon).sum().nlargest(MAPPED).index
+        )
+    ]
+
+
+def _draw_map(axes: Axes, picks: pd.DataFrame) -> None:
+    """One horizon over inline and crossline."""
+    vertical = "time_s" if "time_s" in picks else "depth_m"
+    (inline, row), (crossline, column) = (
+        np.unique(picks[name].fillna(0), return_inverse=True) for name in ("inline", "crossline")
+    )
+    grid = np.full((len(inline), len(crossline)), np.nan)
+    grid[row, column] = picks[vertical]
+    image = axes.pcolormesh(crossline, inline, grid, cmap="viridis_r", rasterized=True)
+    axes.figure.colorbar(image, label=vertical.replace("_", " (") + ")")
+    axes.set(title=f"Horizon {picks.horizon.iloc[0]}", xlabel="crossline", ylabel="inline")
+    axes.locator_params(integer=True, nbins=6, min_n_ticks=1)
+
+
+def _draw_tie(axes: Axes, wavelet_axes: Axes, result: xr.Dataset) -> None:
+    used = result.tie_synthetic.notnull().values
+    axes.plot(result.time[used], result.tie_data[used], "0.2", label=f"trace {result.attrs['tie_trace']}")
+    axes.plot(result.time[used], result.tie_synthetic[used], "C3", label="synthetic from the log")
+    axes.set(title=f"Well tie: correlation {result.attrs['tie_correlation']:.2f}", xlabel=_label(result))
+    axes.legend(ncols=2)
+    wavelet_axes.plot(result.lag, result.tie_wavelet, "C3", label="from the log")
+    wavelet_axes.plot(result.lag, np.atleast_2d(result.wavelet.real)[0], "C0", label="in use")
+    wavelet_axes.set(title="Wavelet at the well", xlabel=f"lag ({result.time.units})")
+    wavelet_axes.legend()
+
+
+def _label(result: xr.Dataset) -> str:
+    return "depth (m)" if result.time.attrs.get("units") == "m" else "time (s)"
+
+
+def _draw_wavelets(axes: Axes, spectra_axes: Axes, result: xr.Dataset, data: Array, residual: Array) -> None:
+    wavelets, depth = np.atleast_2d(result.wavelet.values.real), result.time.attrs.get("units") == "m"
+    lag = result.lag.values * (1 if depth else 1e3)
+    if "local_wavelet" in result:
+        for time in np.quantile(result.time, [0.1, 0.5, 0.9]):
+            wavelet = result.local_wavelet.sel(wavelet_time=time, method="nearest")
+            axes.plot(
+                lag, wavelet, label=f"{float(wavelet.wavelet_time):.3g} {result.time.units}", linewidth=1
+            )
+        axes.legend()
+    else:
+        axes.plot(lag, wavelets.T)
+    axes.set(title="Wavelet", xlabel="lag (m)" if depth else "lag (ms)")
+    size = max(data.shape[1], wavelets.shape[1])
+    frequency = np.fft.rfftfreq(size, result.attrs["dt"])
+    spectra = [np.abs(np.fft.rfft(a.astype(float), size)).mean(axis=0) for a in (data, residual, wavelets)]
+    styles = zip((0, 0, 2), ("data", "residual", "wavelet"), ("0.3", "C1", "C0"), strict=True)
+    for spectrum, (scale, name, colour) in zip(spectra, styles, strict=True):
+        spectra_axes.plot(frequency, spectrum / (spectra[scale].max() or 1), colour, label=name, linewidth=1)
+    spectra_axes.set(title="Amplitude spectra", xlabel="wavenumber (1/m)" if depth else "frequency (Hz)")
+    spectra_axes.legend()
+
+
+def plot(result: xr.Dataset, title: str = "Deconvolution", picks: pd.DataFrame | None = None) -> Figure:
+    """Draw data, spikes with events, impedance, residual and wavelet, and a well tie if there is one.
+
+    Of a cube, that is its middle line, and maps of its strongest horizons or of the `picks` from
+    `horizon_table`.
 
     Examples
     --------
@@ -48,13 +119,21 @@ def plot(result: xr.Dataset, title: str = "Deconvolution") -> Figure:
     >>> from sparsense.datasets import simulate_seismic
     >>> figure = plot(deconvolve(simulate_seismic(40, 150, reflectors=3, rng=0).data))
     """
+    picks = _strongest_picks(result) if picks is None else picks
+    maps = [] if picks is None else [one for _, one in picks.groupby("horizon")][:MAPPED]
     result, where = _middle_line(result)
     fit, residual, spikes, event = (
         np.atleast_2d(result[name].values.real) for name in ("fit", "residual", "reflectivity", "event")
     )
     data, time, traces = fit + residual, result.time.values, np.arange(len(fit))
-    figure = new_figure(result, title + where, 17, 10)
-    panels = figure.subplot_mosaic("abcw;abcs", width_ratios=[3, 3, 3, 1.6])
+    sections = "abic" if "impedance" in result else "abc"
+    rows = [sections + "w", sections + "s"]
+    rows += ["".join(str(i) if i < len(maps) else "." for i in range(len(sections))) + "."] * bool(maps)
+    rows += ["t" * len(sections) + "u"] * ("tie_synthetic" in result)
+    figure = new_figure(result, title + where, 18, 10 + 3 * (len(rows) - 2))
+    panels = figure.subplot_mosaic(
+        ";".join(rows), width_ratios=[3] * len(sections) + [2], height_ratios=[5, 5, 3, 3][: len(rows)]
+    )
     limit, spike_limit = clip_level(data), clip_level(spikes, 0.95)
     grey = {"cmap": "gray_r", "vmin": -limit, "vmax": limit}
     image = show_section(panels["a"], data, traces, time, "Data", **grey)
@@ -72,29 +151,25 @@ def plot(result: xr.Dataset, title: str = "Deconvolution") -> Figure:
     figure.colorbar(image, ax=panels["b"], location="bottom", label="reflectivity", pad=0.01)
     drawn, events = draw_events(panels["b"], event, spikes, traces, time), len(np.unique(event[event > 0]))
     traced = f"the {drawn} strongest of {events} events" if drawn < events else f"{events} events"
-    panels["b"].set_title(f"Reflectivity, and {traced}")
+    panels["b"].set_title(f"Spikes, and {traced}")
     name = f"Residual ({result.attrs['relative_residual']:.0%} of the data)"
     image = show_section(panels["c"], residual, traces, time, name, **grey)
     figure.colorbar(image, ax=panels["c"], location="bottom", label="amplitude", pad=0.01)
-    for key in "abc":
+    if "impedance" in result:
+        impedance = np.atleast_2d(result.impedance.values.real)
+        limit = clip_level(impedance)
+        image = show_section(
+            panels["i"], impedance, traces, time, "Relative impedance", cmap="PuOr_r", vmin=-limit, vmax=limit
+        )
+        figure.colorbar(image, ax=panels["i"], location="bottom", label="impedance", pad=0.01)
+    for key in sections:
         panels[key].set_xlabel("trace")
         panels[key].locator_params(axis="x", integer=True, min_n_ticks=1)
-    panels["a"].set_ylabel("time (s)")
-
-    wavelets = np.atleast_2d(result.wavelet.values.real)
-    panels["w"].plot(result.lag.values * 1e3, wavelets.T)
-    panels["w"].set(title="Wavelet", xlabel="lag (ms)")
-    size = max(len(time), wavelets.shape[1])
-    frequency = np.fft.rfftfreq(size, result.attrs["dt"])
-    spectra = [np.abs(np.fft.rfft(a.astype(float), size)).mean(axis=0) for a in (data, residual, wavelets)]
-    for spectrum, peak, name, colour in zip(
-        spectra,
-        (spectra[0], spectra[0], spectra[2]),
-        ("data", "residual", "wavelet"),
-        ("0.3", "C1", "C0"),
-        strict=True,
-    ):
-        panels["s"].plot(frequency, spectrum / (peak.max() or 1), colour, label=name, linewidth=1)
-    panels["s"].set(title="Amplitude spectra", xlabel="frequency (Hz)")
-    panels["s"].legend()
+        panels[key].images[0].colorbar.ax.locator_params(axis="x", nbins=4)
+    panels["a"].set_ylabel(_label(result))
+    _draw_wavelets(panels["w"], panels["s"], result, data, residual)
+    for index, one in enumerate(maps):
+        _draw_map(panels[str(index)], one)
+    if "tie_synthetic" in result:
+        _draw_tie(panels["t"], panels["u"], result)
     return figure

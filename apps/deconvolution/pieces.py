@@ -14,8 +14,8 @@ from sparsense.operators.checks import Array
 PIECE_SAMPLES = 1 << 20
 # Traces beyond a cut through a line that are solved too, and then dropped.
 OVERLAP = 32
-# The wavelet of a large section comes from so many runs of traces, spread evenly over it.
-RUNS = 16
+# The wavelet comes from so many runs of so many traces, spread evenly over the section.
+RUNS, RUN = 12, 16
 
 Fields = dict[str, Array]  # each with a row for each trace
 
@@ -52,14 +52,11 @@ def cut(line: Array, samples: int) -> list[Piece]:
     ]
 
 
-def sample_runs(traces: int, samples: int) -> list[slice]:
+def sample_runs(traces: int) -> list[slice]:
     """The traces that stand for the whole section."""
-    if not is_large(traces, samples):
+    if traces <= RUNS * RUN:
         return [slice(0, traces)]
-    length = _budget(samples) // RUNS
-    return [
-        slice(first, first + length) for first in np.linspace(0, traces - length, RUNS).astype(int).tolist()
-    ]
+    return [slice(first, first + RUN) for first in np.linspace(0, traces - RUN, RUNS).astype(int).tolist()]
 
 
 def join(pieces: Iterable[Piece], solved: Iterable[Fields]) -> Iterator[Fields]:

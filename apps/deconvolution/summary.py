@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from sparsense.recovery.echoes.wavelets import mean_period
+
 from ..common.summaries import Lines, summarises
 
 
@@ -12,6 +14,7 @@ class Totals(NamedTuple):
     traces: int
     spikes: int
     events: int
+    horizons: int | None  # None in a result of a version without them
 
 
 @summarises("event")
@@ -26,7 +29,10 @@ def summary(result: xr.Dataset) -> Lines:
     '40 traces (0 dead) x 150 samples at 4 ms, from 0 s'
     """
     event = result.event.values
-    return _describe(result, Totals(event.size // event.shape[-1], int(np.count_nonzero(event)), event.max()))
+    horizons = int(result.horizon.max()) if "horizon" in result else None
+    return _describe(
+        result, Totals(event.size // event.shape[-1], int(np.count_nonzero(event)), event.max(), horizons)
+    )
 
 
 @summarises("event")
@@ -37,17 +43,33 @@ def survey_summary(middle: xr.Dataset, totals: Totals, pieces: int, earlier: int
 
 
 def _describe(result: xr.Dataset, totals: Totals) -> Lines:
-    traces, spikes, events = totals
+    traces, spikes, events, horizons = totals
     about, samples, noise = result.attrs, result.sizes["time"], result.noise.values
     level = f"{np.nanmedian(noise):.3g} (median deviation)" if np.isfinite(noise).any() else "not measured"
-    return {
+    unit = result.time.attrs.get("units", "s")
+    scale, step, per = (1, "m", "cycles/m") if unit == "m" else (1e3, "ms", "Hz")
+    frequency = f"{about['mean_frequency']:.3g} {per}"
+    if "local_wavelet" in result:
+        top, bottom = (1 / (mean_period(w[None]) * about["dt"]) for w in result.local_wavelet.values[[0, -1]])
+        frequency += f" (from {top:.3g} down to {bottom:.3g})"
+    lines = {
         "data": f"{traces} traces ({about['dead_traces']} dead) x {samples} samples "
-        f"at {about['dt'] * 1e3:g} ms, from {float(result.time[0]):g} s",
-        "wavelet": f"{about['wavelet_source']}; mean frequency {about['mean_frequency']:.3g} Hz, "
+        f"at {about['dt'] * scale:g} {step}, from {float(result.time[0]):g} {unit}"
+        + " of depth"
+        * (unit == "m"),
+        "wavelet": f"{about['wavelet_source']}; mean frequency {frequency}, "
         f"phase {about['phase']:g} degrees, {result.sizes['lag']} taps",
         "noise": level,
-        "max dip": f"{about['max_dip'] * 1e3:g} ms per trace",
-        "found": f"{spikes} spikes ({spikes / (traces * samples):.1%} of samples) in {events} events",
+        "max dip": f"{about['max_dip'] * scale:g} {step} per trace",
+        "found": f"{spikes} spikes ({spikes / (traces * samples):.1%} of samples) in {events} events"
+        + ("" if horizons is None else f" and {horizons} horizons"),
         "residual": f"{about['relative_residual']:.3f} of the data's norm",
         "solver": f"{about['method']}, {about['iterations']} iterations, {about['stop_reason']}",
     }
+    if "tie_correlation" in about:
+        lines["well tie"] = (
+            f"correlation {about['tie_correlation']:.2f} at trace {about['tie_trace']}, with the log's "
+            "top at "
+            f"{about['tie_shift']:.4g} {unit} and the wavelet turned by {about['tie_phase']:.0f} degrees"
+        )
+    return lines

@@ -1,7 +1,8 @@
 """A SEG-Y survey of any size, solved piece by piece on disk."""
 
+import zipfile
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,42 +12,52 @@ import pandas as pd
 import xarray as xr
 
 from sparsense.datasets.formats.files import writing
-from sparsense.datasets.formats.segy import read_traces, write_segy_pieces
+from sparsense.datasets.formats.segy import read_traces
+from sparsense.datasets.formats.segy_writer import write_segy_pieces
 from sparsense.datasets.results import write_result
 from sparsense.operators.checks import Array, InputError
 from sparsense.operators.notices import gathered, held, retell
 
 from ..common.parallel import Workers
 from ..common.verdicts import with_verdict
-from .events import describe_events, spike_table
+from .events import describe_events, in_units_of, spike_table
+from .horizons import Labels, Parts, pick_tables
 from .pieces import Fields, Piece, cut, join
-from .section import PER_TRACE, Plan, as_result, line_numbers, make_plan, solve_traces
+from .plan import Plan, line_numbers, make_plan
+from .section import as_result
 from .summary import Totals
+from .traces import DERIVED, PER_TRACE, completed, solve_traces
+
+SPIKES = ("event", "reflectivity", "shift")
+# Samples in a compressed chunk of the netCDF file.
+CHUNK = 1 << 16
 
 
 def _solve(file: Path, plan: Plan, task: tuple[slice, Array, Path]) -> None:
     traces, line, path = task
-    fields: dict[str, Any] = solve_traces(plan, read_traces(file, traces), line)
-    with writing(path) as temporary:
-        np.savez(temporary, **fields)
+    fields = solve_traces(plan, plan.frame.apply(read_traces(file, traces), traces), line)
+    # As `savez_compressed`, whose level would take longer than the solver.
+    with (
+        writing(path) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for name in fields.keys() - DERIVED:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                np.save(stream, fields[name])
 
 
 class Survey:
-    """The deconvolution of `file`, which `outline` describes. Finished pieces stay in `folder`."""
+    """The deconvolution of `file`, which `recorded` describes. Finished pieces stay in `folder`."""
 
-    def __init__(self, file: Path, outline: xr.DataArray, folder: Path, **settings: Any) -> None:
-        self.file, self.outline, self.folder, self.line = (
-            file.absolute(),
-            outline,
-            folder.absolute(),
-            line_numbers(outline),
-        )
-        self.pieces = cut(self.line, outline.sizes["time"])
+    def __init__(self, file: Path, recorded: xr.DataArray, folder: Path, **settings: Any) -> None:
+        self.file, self.recorded, self.folder = file.absolute(), recorded, folder.absolute()
         with held() as self.notices:
-            self.plan = make_plan(outline, partial(read_traces, self.file), **settings)
+            self.plan = make_plan(recorded, partial(read_traces, self.file), **settings)
+        self.outline, self.line = self.plan.frame.outline(recorded), line_numbers(recorded)
+        self.pieces = cut(self.line, self.outline.sizes["time"])
 
     def _path(self, piece: Piece) -> Path:
-        return self.folder / f"{piece.keep.start}-{piece.keep.stop}.npz"
+        return self.folder / f"traces-{piece.keep.start}-{piece.keep.stop}.npz"
 
     def solve(self, workers: Workers, progress: Callable[[float], None]) -> int:
         """Solve the pieces that are missing. Returns the number of those that were there."""
@@ -65,61 +76,89 @@ class Survey:
             progress((earlier + done) / len(self.pieces))
         return earlier
 
+    def traces(self, rows: slice) -> Array:
+        return self.plan.frame.apply(read_traces(self.file, rows), rows)
+
     def _fields(self, *names: str) -> Iterator[tuple[slice, Fields]]:
+        """Those `names` of each piece; without any, all its fields."""
+
         def load(piece: Piece) -> Fields:
             with np.load(self._path(piece)) as stored:
-                return {name: stored[name] for name in {"event", *(names or stored)}}
+                fields = {name: stored[name] for name in {"event", *(names or stored)}}
+            return fields if names else completed(self.plan, self.traces(piece.read), fields)
 
         return zip(
             (piece.keep for piece in self.pieces), join(self.pieces, map(load, self.pieces)), strict=True
         )
 
+    @cached_property
+    def labels(self) -> Labels:
+        return Labels(self.outline, self.plan.wavelets.period, self._fields(*SPIKES))
+
+    def _picks(self, *names: str) -> Parts:
+        return self.labels.added(self._fields(*SPIKES, *names))
+
     def overview(self) -> tuple[xr.Dataset, Totals]:
         """The result in the middle piece, with the attributes of the whole; and the counts of the whole."""
-        totals, spikes, events = [], 0, 0
-        for _, fields in self._fields(*PER_TRACE):
+        totals, spikes, events, middle = [], 0, 0, self.pieces[len(self.pieces) // 2]
+        for traces, fields in self._picks(*PER_TRACE):
             totals.append({name: fields[name] for name in PER_TRACE})
-            spikes, events = (
-                spikes + int(np.count_nonzero(fields["event"])),
-                max(events, int(fields["event"].max())),
-            )
-        middle = self.pieces[len(self.pieces) // 2]
+            spikes += int(np.count_nonzero(fields["event"]))
+            events = max(events, int(fields["event"].max()))
+            if traces == middle.keep:
+                numbered = fields
         with np.load(self._path(middle)) as stored:
-            shown = dict(stored) | {name: np.concatenate([t[name] for t in totals]) for name in PER_TRACE}
+            own = completed(self.plan, self.traces(middle.read), dict(stored))
+        kept = slice(middle.keep.start - middle.read.start, middle.keep.stop - middle.read.start)
+        shown = {name: values[kept] for name, values in own.items()} | numbered
+        shown |= {name: np.concatenate([part[name] for part in totals]) for name in PER_TRACE}
         with gathered() as notices:
             retell(self.notices)
-            result = with_verdict(as_result(self.plan, self.outline[middle.read], shown), notices)
-        return result, Totals(len(self.line), spikes, events)
+            result = with_verdict(as_result(self.plan, self.outline[middle.keep], shown), notices)
+        return result, Totals(len(self.line), spikes, events, int(self.labels.numbers.max(initial=0)))
 
     def write_netcdf(self, like: xr.Dataset, path: Path) -> None:
         """Write the whole result, with the attributes of `like`, as from `overview`."""
         write_result(like.drop_dims("trace").assign_coords(self.outline.coords), path)
         labels = " ".join(str(name) for name in self.outline.coords if name not in self.outline.dims)
+        samples = self.outline.sizes["time"]
+        chunk = min(max(CHUNK // samples, 1), len(self.line)), samples
         with netCDF4.Dataset(path, "a", auto_complex=True) as out:
             if "trace" not in out.dimensions:
                 out.createDimension("trace", len(self.line))
             names = [str(name) for name in like if "trace" in like[name].dims]
             for name in names:
-                variable = out.createVariable(
-                    name, like[name].dtype, tuple(map(str, like[name].dims)), fill_value=False
-                )
+                dims = tuple(map(str, like[name].dims))
+                packing: dict[str, Any] = {
+                    "zlib": True,
+                    "complevel": 1,
+                    "chunksizes": (1, *chunk)[-len(dims) :],
+                }
+                variable = out.createVariable(name, like[name].dtype, dims, fill_value=False, **packing)
+                variable.set_var_chunk_cache(size=16 * CHUNK)
                 variable.setncatts(like[name].attrs | ({"coordinates": labels} if labels else {}))
-            for traces, fields in self._fields():
+            for traces, fields in self.labels.added(self._fields()):
                 for name in names:
                     out[name][..., traces, :] = np.moveaxis(fields[name], 0, -2)
 
-    def write_segy(self, path: Path) -> None:
+    def write_segy(self, name: str, path: Path) -> None:
+        """Write the variable `name` under the headers of the input."""
         parts = (
-            (traces, self.outline[traces].copy(data=f["reflectivity"]))
-            for traces, f in self._fields("reflectivity")
+            (traces, self.recorded[traces].copy(data=self.plan.frame.undo(fields[name], traces)))
+            for traces, fields in (self._fields() if name in DERIVED else self._fields(name))
         )
         write_segy_pieces(parts, path, self.file)
 
     def event_table(self) -> pd.DataFrame:
-        time = self.outline.time.values
-        return describe_events(
-            [
-                spike_table(f["event"], f["reflectivity"], time, traces.start)
-                for traces, f in self._fields("reflectivity")
-            ]
-        )
+        time, parts = self.outline.time.values, self._fields("reflectivity")
+        tables = [spike_table(f["event"], f["reflectivity"], time, traces.start) for traces, f in parts]
+        return in_units_of(self.outline, describe_events(tables))
+
+    def horizon_tables(self) -> Iterator[pd.DataFrame]:
+        table = pick_tables(self.outline)
+        return (table(fields, traces.start) for traces, fields in self._picks())
+
+    def strongest_horizons(self, count: int) -> pd.DataFrame:
+        """The picks of so many, for a map."""
+        strongest = self.labels.strongest(count)
+        return pd.concat(table[table.horizon.isin(strongest)] for table in self.horizon_tables())

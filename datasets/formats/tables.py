@@ -1,7 +1,7 @@
 """The one reader of tables, as people, instruments and spreadsheets save them, and the CSV writer."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -233,12 +233,13 @@ def read_table(path: PathLike, sheet: Sheet = None) -> Table:
         return parse_table(read_bytes(file), sheet)
 
 
-def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: PathLike) -> None:
+    """Write CSV, whole or in parts. Text that a spreadsheet would run gets a leading apostrophe."""
 
     def defused(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
-    text = {name: table[name].map(defused) for name in table if table[name].dtype.kind in "OUT"}
-    with writing(path) as temporary:
-        table.assign(**text).to_csv(temporary, index=False, float_format="%.8g", encoding="utf-8")
+    with writing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
+        for index, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+            text = {name: part[name].map(defused) for name in part if part[name].dtype.kind in "OUT"}
+            part.assign(**text).to_csv(stream, index=False, header=index == 0, float_format="%.8g")

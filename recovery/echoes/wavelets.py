@@ -50,9 +50,19 @@ def statistical_wavelet(data: Array) -> Array:
     half = int(min(np.ceil(PERIODS * _centroid_period(power)), (data.shape[1] - 1) // 2, MAX_TAPS // 2))
     lag = np.arange(-half, half + 1)
     wavelet = fft.ifft(np.sqrt(power))[lag]
-    wavelet = wavelet if np.iscomplexobj(data) else wavelet.real
-    wavelet *= np.sin(np.pi / 2 * np.minimum(1, 2 * (1 - np.abs(lag) / (half + 1)))) ** 2
-    return wavelet / np.linalg.norm(wavelet)
+    return tapered(wavelet if np.iscomplexobj(data) else wavelet.real)
+
+
+def tapered(wavelets: Array) -> Array:
+    """`wavelets` (..., tap) faded over the outer half of each side, and of unit norm."""
+    half = wavelets.shape[-1] // 2
+    ramp = np.minimum(1, 2 * (1 - np.abs(np.arange(-half, half + 1)) / (half + 1)))
+    wavelets = wavelets * np.sin(np.pi / 2 * ramp) ** 2
+    return wavelets / np.linalg.norm(wavelets, axis=-1, keepdims=True)
+
+
+def turned(wavelets: Array, degrees: float) -> Array:
+    return (analytic(wavelets) * np.exp(1j * np.radians(degrees))).real if degrees else wavelets
 
 
 def ricker_frequency(data: Array) -> float:

@@ -15,7 +15,7 @@ from sparsense.apps.cli.demo import SCENES
 from sparsense.apps.common.verdicts import judged
 from sparsense.apps.deconvolution import pieces
 from sparsense.datasets import open_result, read_pilots, simulate_seismic, write_result, write_segy
-from sparsense.datasets.formats import segy
+from sparsense.datasets.formats import segy_headers
 from sparsense.operators import Convolution, InputError, InputWarning
 from sparsense.operators.notices import assume, concern, note
 from sparsense.recovery import Sparse, recover, retrieve_phase, ssr
@@ -228,8 +228,8 @@ def test_one_file_into_a_folder_is_not_redone(cli, options):
 
 def test_segy_headers_are_read_once(cli, monkeypatch):
     write_segy(section(), "in.sgy")
-    calls, coordinates = [], segy._trace_coordinates
-    monkeypatch.setattr(segy, "_trace_coordinates", lambda *a: calls.append(1) or coordinates(*a))
+    calls, coordinates = [], segy_headers._trace_coordinates
+    monkeypatch.setattr(segy_headers, "_trace_coordinates", lambda *a: calls.append(1) or coordinates(*a))
     cli("seismic", "in.sgy")
     assert len(calls) == 1
 

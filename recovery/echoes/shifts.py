@@ -1,0 +1,236 @@
+"""Spikes between the samples, and thin beds that the noise lets one resolve.
+
+The search on the grid allows for a coarse model error, and keeps spikes a fifth of a period apart. Here each
+spike moves to its best time. Then a few neighbours are replaced by the best one or two at any distance, if
+that leaves nothing but noise and explains more than its price.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from sparsense.operators import Convolution
+from sparsense.operators.checks import Array
+
+from ..runtime import in_threads, inline, kernel, leaf, spans
+
+# Wavelets are tabulated at so many shifts in a sample.
+PHASES = 32
+SWEEPS = 3
+# What a spike must explain, in noise variances; and how many of those a sample may keep in a resolved bed.
+PRICE, QUIET = 14.0, 2.5
+# One or two are tried in place of up to so many spikes, where they leave at most the second share of their
+# energy.
+REPLACED, EXPLAINED = 5, 0.25
+# Spikes with less energy than so many noise variances cannot be told from a pair.
+CLEAR = 300.0
+# Points to either side of a spike's band-limited form.
+SINC = 4
+
+
+class Table(NamedTuple):
+    """Each of an operator's wavelets (wavelet, shift, tap) at shifts from -1/2 to 1/2, and their slopes."""
+
+    shapes: Array
+    slopes: Array
+    which: Array  # the wavelet of each sample
+    origin: int
+
+
+def tabulate(A: Convolution) -> Table:
+    band = A.band()
+    taps = band.shapes.shape[1]
+    size = fft.next_fast_len(2 * taps) | 1
+    turns = -2j * np.pi * fft.rfftfreq(size)
+    spectra = fft.rfft(band.shapes, size)[:, None] * np.exp(
+        np.outer(np.linspace(-0.5, 0.5, PHASES + 1), turns)
+    )
+    shapes, slopes = (
+        np.ascontiguousarray(fft.irfft(x, size)[..., :taps]) for x in (spectra, spectra * turns)
+    )
+    return Table(shapes, slopes, band.which.astype(np.int64), A.origin)
+
+
+@inline
+def _add(table: Table, residual: Array, sample: int, phase: int, amplitude: float) -> None:
+    """Rows are padded by the wavelet's origin, so that an atom starts at its own sample."""
+    shapes, which, at, first = (
+        table.shapes,
+        np.uint64(table.which[sample]),
+        np.uint64(phase),
+        np.uint64(sample),
+    )
+    for i in range(np.uint64(shapes.shape[2])):
+        residual[first + i] += amplitude * shapes[which, at, i]
+
+
+@leaf
+def _move(table: Table, residual: Array, weight: Array, x: Array, phases: Array, noise: Array) -> None:
+    """A Gauss-Newton step for each spike in turn, whose shift may lie anywhere in its sample."""
+    shapes, slopes = table.shapes, table.slopes
+    for j in range(len(x)):
+        if x[j] == 0:
+            continue
+        which, at, first = np.uint64(table.which[j]), np.uint64(phases[j]), np.uint64(j)
+        own = steep = along = across = 0.0
+        for i in range(np.uint64(shapes.shape[2])):
+            shape, slope = shapes[which, at, i] * weight[first + i], slopes[which, at, i] * weight[first + i]
+            own += shape * shape
+            steep += slope * slope
+            along += shape * residual[first + i]
+            across += slope * residual[first + i]
+        amplitude, prior = x[j] + along / (own + 1e-300), 12 * noise[j] ** 2
+        if amplitude * x[j] <= 0:
+            continue
+        shift = phases[j] / PHASES - 0.5
+        shift += (amplitude * across - prior * shift) / (amplitude**2 * steep + prior + 1e-300)
+        _add(table, residual, j, phases[j], x[j])
+        x[j], phases[j] = amplitude, int(min(max(shift + 0.5, 0.0), 1.0) * PHASES + 0.5)
+        _add(table, residual, j, phases[j], -amplitude)
+
+
+@kernel
+def _best_few(
+    table: Table, target: Array, first: int, last: int, step: int, price: float
+) -> tuple[Array, Array]:
+    """The one or two spikes that explain most of `target` for their `price`.
+
+    It starts at the atom of `first`. Returns their places in phases from there, at multiples of `step`, and
+    their amplitudes.
+    """
+    count = (last - first + 1) * PHASES // step
+    atoms = np.zeros((count, len(target)))
+    for k in range(count):
+        sample, phase = divmod(k * step, PHASES)
+        atoms[k, sample : sample + table.shapes.shape[2]] = table.shapes[table.which[first + sample], phase]
+    gram, seen = atoms @ atoms.T, atoms @ target
+    best, chosen, amplitudes = 0.0, (0, -1), (0.0, 0.0)
+    for k in range(count):
+        gain = seen[k] ** 2 / gram[k, k]
+        if gain > best:
+            best, chosen, amplitudes = gain, (k, -1), (seen[k] / gram[k, k], 0.0)
+        for m in range(k + 3 * PHASES // (2 * step), count):
+            determinant = gram[k, k] * gram[m, m] - gram[k, m] ** 2
+            if determinant > 0.02 * gram[k, k] * gram[m, m]:
+                a = (gram[m, m] * seen[k] - gram[k, m] * seen[m]) / determinant
+                b = (gram[k, k] * seen[m] - gram[k, m] * seen[k]) / determinant
+                gain = a * seen[k] + b * seen[m] - price
+                if gain > best:
+                    best, chosen, amplitudes = gain, (k, m), (a, b)
+    size = 1 + (chosen[1] >= 0)
+    return np.array(chosen)[:size] * step, np.array(amplitudes)[:size]
+
+
+@kernel
+def _resolve(
+    table: Table,
+    residual: Array,
+    weight: Array,
+    x: Array,
+    phases: Array,
+    noise: Array,
+    period: float,
+    error: float,
+) -> None:
+    """Try one or two spikes in place of each cluster. `error` is the wavelet's, as a share of an echo."""
+    spikes, taps, reach = np.flatnonzero(x), table.shapes.shape[2], int(period / 2) + 1
+    norm = np.sum(table.shapes[0, 0] ** 2)
+    step, start = max(PHASES // 8, min(PHASES, 1 << int(np.log2(period * PHASES / 32)))), 0
+    for end in range(len(spikes)):
+        if end + 1 < len(spikes) and spikes[end + 1] - spikes[end] <= period + 1:
+            continue
+        members, start = spikes[start : end + 1], end + 1
+        first, last = max(members[0] - reach, 0), min(members[-1] + reach, len(x) - 1)
+        if len(members) > REPLACED or weight[first + table.origin : last + table.origin + 1].min() == 0:
+            continue
+        core = slice(max(table.origin - reach, 0), min(table.origin + reach + 1, taps) + last - first)
+        left, target = residual[first : last + taps], residual[first : last + taps].copy()
+        if np.sum(x[members] ** 2) * norm < CLEAR * noise[members[0]] ** 2:
+            continue
+        for j in members:
+            target[j - first : j - first + taps] += x[j] * table.shapes[table.which[j], phases[j]]
+        energy, variance = np.sum(target[core] ** 2), noise[members[0]] ** 2
+        before, price = np.sum(left[core] ** 2), PRICE * variance + error**2 * energy
+        excess = before - len(left[core]) * variance
+        if excess > EXPLAINED * energy or (len(members) == 1 and excess < price):
+            continue
+        # Among dense reflectors, no few spikes leave only noise.
+        if np.sum(left**2) - before > QUIET * (len(left) - len(left[core])) * variance + excess / 4:
+            continue
+        places, amplitudes = _best_few(table, target, first, last, step, price)
+        for k in range(len(places)):
+            sample, phase = divmod(places[k], PHASES)
+            target[sample : sample + taps] -= amplitudes[k] * table.shapes[table.which[first + sample], phase]
+        after = np.sum(target[core] ** 2)
+        if after + price * len(places) >= before + price * len(members) - variance:
+            continue
+        if after < QUIET * len(left[core]) * variance + price:
+            left[:], x[members] = target, 0
+            x[first + places // PHASES], phases[first + places // PHASES] = amplitudes, places % PHASES
+
+
+@kernel
+def _refine(
+    table: Table, data: Array, live: Array, noise: Array, x: Array, shift: Array, period: float, error: float
+) -> None:
+    samples, taps = data.shape[1], table.shapes.shape[2]
+    for row in range(len(data)):
+        residual, weight = np.zeros(samples + taps), np.zeros(samples + taps)
+        inside, phases = slice(table.origin, table.origin + samples), np.full(samples, PHASES // 2)
+        residual[inside], weight[inside] = data[row], live[row]
+        for j in range(samples):
+            if x[row, j] != 0:
+                _add(table, residual, j, phases[j], -x[row, j])
+        for sweep in range(SWEEPS):
+            if sweep == SWEEPS - 1:
+                _resolve(table, residual, weight, x[row], phases, noise[row], period, error)
+            _move(table, residual, weight, x[row], phases, noise[row])
+        for j in range(samples):
+            shift[row, j] = phases[j] / PHASES - 0.5 if x[row, j] != 0 else 0
+
+
+def refine_spikes(
+    A: Convolution, data: Array, live: Array, noise: Array, spikes: Array, period: float, error: float
+) -> tuple[Array, Array]:
+    """The real `spikes` (trace, time) refined, and their shifts in samples.
+
+    `noise` is the deviation at each sample, and `error` that of the wavelet as a share of its norm.
+    """
+    table, x = tabulate(A), np.array(spikes, np.float64, order="C")
+    shift = np.zeros(x.shape, np.float32)
+
+    def solve(rows: slice) -> None:
+        given = np.array(data[rows], np.float64, order="C"), np.array(live[rows], order="C")
+        level = np.nan_to_num(np.array(noise[rows], np.float64, order="C"))
+        _refine(table, *given, level, x[rows], shift[rows], float(period), float(error))
+
+    in_threads(solve, spans(len(x), 32))
+    return x, shift
+
+
+@kernel
+def _echo(table: Table, trace: Array, sample: Array, phase: Array, amplitude: Array, out: Array) -> None:
+    for k in range(len(trace)):
+        _add(table, out[trace[k]], sample[k], phase[k], amplitude[k])
+
+
+def echo(A: Convolution, spikes: Array, shift: Array) -> Array:
+    """The traces that real `spikes` (trace, time) give at their `shift`s."""
+    table, where = tabulate(A), tuple(np.array(index) for index in np.nonzero(spikes))
+    out = np.zeros((len(spikes), spikes.shape[1] + table.shapes.shape[2]))
+    phases = np.rint((shift[where] + 0.5) * PHASES).astype(np.int64)
+    _echo(table, where[0], where[1], phases, spikes[where].astype(np.float64), out)
+    return out[:, table.origin : table.origin + spikes.shape[1]]
+
+
+def band_limited(spikes: Array, shift: Array) -> Array:
+    """The spikes at their times between the samples, as Lanczos kernels."""
+    trace, sample = np.nonzero(spikes)
+    lags = np.arange(-SINC, SINC + 1)
+    distance = lags - np.linspace(-0.5, 0.5, PHASES + 1)[:, None]
+    kernels = np.sinc(distance) * np.sinc(distance / (SINC + 0.5))
+    values = spikes[trace, sample, None] * kernels[np.rint((shift[trace, sample] + 0.5) * PHASES).astype(int)]
+    width = spikes.shape[1] + 2 * SINC
+    places = (trace * width + sample + SINC)[:, None] + lags
+    return np.bincount(places.ravel(), values.ravel(), len(spikes) * width).reshape(-1, width)[:, SINC:-SINC]
