@@ -8,7 +8,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,23 @@ def memory():
         figure("hours for 100 GB at this rate", seconds * 100e9 / path.stat().st_size / 3600)
 
 
+def disk():
+    heading("A cube of 100 MB to netCDF: room on disk, over the input's")
+    with cube(1e8) as path:
+        output, most = path.with_suffix(".nc"), 0
+        seconds = -time.perf_counter()
+        with subprocess.Popen(
+            [sys.executable, "-c", COMMAND.format(["seismic", str(path), "-o", str(output)])]
+        ) as run_:
+            while run_.poll() is None:
+                with suppress(OSError):  # files come and go
+                    most = max(most, sum(f.stat().st_size for f in path.parent.rglob("*") if f != path))
+                time.sleep(0.1)
+        figure("the result", output.stat().st_size / path.stat().st_size)
+        figure("at most, with the pieces", most / path.stat().st_size, "<=", 4)
+        figure("MB a second", path.stat().st_size / 1e6 / (seconds + time.perf_counter()))
+
+
 def workers():
     heading("A cube of 200 MB on a cluster of one-thread workers: the whole command, best of two")
     import dask
@@ -81,4 +99,4 @@ def workers():
 
 
 if __name__ == "__main__":
-    run(memory, workers)
+    run(memory, disk, workers)

@@ -93,13 +93,18 @@ def simulated_sections():
 
 
 def faulted_cubes():
-    heading("Cubes of 24 x 64 x 300 with two faults at 10 dB, 5 seeds: fault blocks of the strong reflectors")
+    heading("Cubes of 24 x 64 x 300 with one or two faults at 10 dB, 10 seeds: blocks of strong reflectors")
     covered, errors, leaks = [], [], []
-    for seed in range(100, 105):
-        scene = simulate_strata(64, 300, lines=24, kind="sparse", snr=10, dip=0.08, faults=2, rng=seed)
+    for seed in range(100, 110):
+        scene = simulate_strata(
+            64, 300, lines=24, kind="sparse", snr=10, dip=0.08, faults=1 + seed % 2, rng=seed
+        )
         picks = horizon_table(deconvolve(scene.data))
         for index in np.flatnonzero(np.abs(scene.coefficient.values) > 0.5):
-            time, block = (scene[name].values[..., index].ravel() / unit for name, unit in (("time_of", 0.004), ("block", 1)))
+            time, block = (
+                scene[name].values[..., index].ravel() / unit
+                for name, unit in (("time_of", 0.004), ("block", 1))
+            )
             near = picks.assign(error=picks.time_s / 0.004 - time[picks.trace], block=block[picks.trace])
             near = near[near.error.abs() < 1.5]
             for number in np.unique(block):

@@ -29,6 +29,8 @@ def check_interval(section: xr.DataArray) -> None:
 
 def check_envelope(samples: Array) -> None:
     """`samples` are live ones. Sparse echoes of a wavelet without side lobes are mostly zero, and pass."""
+    if len(samples) < 1 / NEGATIVE:
+        return
     if (
         not np.iscomplexobj(samples)
         and np.mean(np.r_[samples < 0, 0]) < NEGATIVE < np.mean(np.r_[samples > 0, 0]) / 30

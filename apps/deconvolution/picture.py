@@ -7,6 +7,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
 
 from sparsense.operators.checks import Array
 
@@ -27,9 +29,7 @@ def draw_events(axes: Axes, event: Array, strength: Array, across: Array, down: 
     chosen = np.sort(np.argsort(-total)[: min(DRAWN_EVENTS, np.count_nonzero(total))])
     paths = [np.c_[across[trace[label == e]], down[sample[label == e]]] for e in chosen]
     colours = colormaps["Dark2"](np.arange(len(paths)) % 7)
-    axes.add_collection(
-        LineCollection(paths, colors=colours, linewidths=5, alpha=0.3, zorder=-1), autolim=False
-    )
+    axes.add_collection(LineCollection(paths, colors=colours, linewidths=5, alpha=0.25), autolim=False)
     return len(paths)
 
 
@@ -78,6 +78,10 @@ def _draw_tie(axes: Axes, wavelet_axes: Axes, result: xr.Dataset) -> None:
     wavelet_axes.plot(result.lag, np.atleast_2d(result.wavelet.real)[0], "C0", label="in use")
     wavelet_axes.set(title="Wavelet at the well", xlabel=f"lag ({result.time.units})")
     wavelet_axes.legend()
+
+
+def _scale(image: AxesImage, label: str) -> None:
+    image.axes.figure.colorbar(image, location="bottom", label=label, pad=0.01, ticks=MaxNLocator(4))
 
 
 def _label(result: xr.Dataset) -> str:
@@ -137,35 +141,34 @@ def plot(result: xr.Dataset, title: str = "Deconvolution", picks: pd.DataFrame |
     limit, spike_limit = clip_level(data), clip_level(spikes, 0.95)
     grey = {"cmap": "gray_r", "vmin": -limit, "vmax": limit}
     image = show_section(panels["a"], data, traces, time, "Data", **grey)
-    figure.colorbar(image, ax=panels["a"], location="bottom", label="amplitude", pad=0.01)
+    _scale(image, "amplitude")
     image = show_section(
         panels["b"],
-        np.ma.masked_equal(spikes, 0),
+        spikes,
         traces,
         time,
         "",
-        cmap="RdBu_r",
+        cmap="seismic",
         vmin=-spike_limit,
         vmax=spike_limit,
     )
-    figure.colorbar(image, ax=panels["b"], location="bottom", label="reflectivity", pad=0.01)
+    _scale(image, "reflectivity")
     drawn, events = draw_events(panels["b"], event, spikes, traces, time), len(np.unique(event[event > 0]))
     traced = f"the {drawn} strongest of {events} events" if drawn < events else f"{events} events"
     panels["b"].set_title(f"Spikes, and {traced}")
     name = f"Residual ({result.attrs['relative_residual']:.0%} of the data)"
     image = show_section(panels["c"], residual, traces, time, name, **grey)
-    figure.colorbar(image, ax=panels["c"], location="bottom", label="amplitude", pad=0.01)
+    _scale(image, "amplitude")
     if "impedance" in result:
         impedance = np.atleast_2d(result.impedance.values.real)
         limit = clip_level(impedance)
         image = show_section(
             panels["i"], impedance, traces, time, "Relative impedance", cmap="PuOr_r", vmin=-limit, vmax=limit
         )
-        figure.colorbar(image, ax=panels["i"], location="bottom", label="impedance", pad=0.01)
+        _scale(image, "impedance")
     for key in sections:
         panels[key].set_xlabel("trace")
         panels[key].locator_params(axis="x", integer=True, min_n_ticks=1)
-        panels[key].images[0].colorbar.ax.locator_params(axis="x", nbins=4)
     panels["a"].set_ylabel(_label(result))
     _draw_wavelets(panels["w"], panels["s"], result, data, residual)
     for index, one in enumerate(maps):

@@ -10,6 +10,7 @@ import xarray as xr
 from sparsense.datasets.formats.missing import find_sentinels
 from sparsense.operators.checks import Array, InputError, as_array, as_choice, as_positive
 from sparsense.recovery.echoes.noise import live_samples
+from sparsense.recovery.runtime import one_blas_thread
 from sparsense.recovery.structural.solve import METHODS
 
 from .check import check_envelope, check_interval
@@ -53,6 +54,7 @@ def normalised(traces: Array) -> tuple[Array, Array, float]:
     return np.multiply(traces, live / scale), live, scale
 
 
+@one_blas_thread()
 def make_plan(
     section: xr.DataArray,
     read: Callable[[slice], Any],

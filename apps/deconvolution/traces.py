@@ -12,10 +12,12 @@ from sparsense.recovery.echoes.neighbours import Neighbours, Windows
 from sparsense.recovery.echoes.noise import Levels, estimate_levels
 from sparsense.recovery.echoes.shifts import band_limited, echo, refine_spikes
 from sparsense.recovery.echoes.spikes import Geometry, find_spikes, least_amplitude
+from sparsense.recovery.runtime import in_threads, one_blas_thread
 
 from .pieces import Fields
 from .plan import Plan, defined, normalised
 
+Progress = Callable[[float], None] | None
 # An event may move at least a third of a period from trace to trace, and further where the data do.
 DIP_IN_PERIODS = 1 / 3
 # Events are followed on a grid of a tenth of a period, however finely the data are sampled.
@@ -94,59 +96,82 @@ def _nothing(traces: Array, dtype: np.dtype, windows: int) -> Fields:
     }
 
 
-def solve_traces(
-    plan: Plan, data: Array, line: Array, progress: Callable[[float], None] | None = None
+def _spikes(
+    plan: Plan, scaled: Array, live: Array, scale: float, geometry: Geometry, progress: Progress
+) -> tuple[Array, Fields]:
+    """The spikes (trace, wavelet x time) of the `scaled` traces, and the fields that go with them."""
+    wavelets, levels, count = plan.wavelets, _levels(plan, scaled, live, scale), len(scaled)
+    A, period = wavelets.operator(scaled.shape[1]), wavelets.period
+    if plan.min_amplitude is None:
+        least = least_amplitude(A, scaled, levels.clutter, period)
+    else:
+        least = np.array(plan.min_amplitude / scale)
+    with held():  # `as_result` speaks for all pieces
+        solved = find_spikes(A, scaled, levels.misfit, least, geometry, plan.method, progress)
+    spikes, noise = solved.x.T, (levels.noise * np.float64(scale))
+    fields = {
+        "noise": noise,
+        "iterations": np.full(count, solved.iterations),
+        "stop_reason": np.full(count, solved.stop_reason),
+    }
+    if not np.iscomplexobj(spikes) and len(wavelets.taps) == 1 and plan.method == "auto":
+        error = GIVEN_ERROR if wavelets.source == "given" else ESTIMATED_ERROR
+        spikes, fields["shift"] = refine_spikes(A, scaled, live, levels.noise, spikes, period, error)
+    return spikes, fields
+
+
+def _dense(
+    plan: Plan, neighbours: Neighbours, fields: Fields, fit: Array, live: Array, scale: float
 ) -> Fields:
+    """`broadband`, and the sums for the check."""
+    alive, wavelets = live.any(axis=1), plan.wavelets.at(neighbours.windows.centres)
+    placed = band_limited(fields["reflectivity"][alive] / scale, fields["shift"][alive])
+    estimate = broadband(neighbours, fit[alive] / scale, placed, wavelets)
+    dense, coherent, agreement = (np.zeros_like(x) for x in (fit, fields["coherent"], fields["agreement"]))
+    dense[alive] = estimate.reflectivity * live[alive] * scale
+    coherent[alive], agreement[alive] = estimate.coherent * np.float64(scale) ** 2, estimate.agreement
+    return {"broadband": _rounded(plan, "broadband", dense), "coherent": coherent, "agreement": agreement}
+
+
+@one_blas_thread()
+def solve_traces(plan: Plan, data: Array, line: Array, progress: Progress = None) -> Fields:
     """The result's variables for `data` (trace, time), but for `horizon`; and those of `PER_TRACE`."""
-    (traces, undefined), wavelets = defined(data), plan.wavelets
+    (traces, undefined), wavelets, period = defined(data), plan.wavelets, plan.wavelets.period
     scaled, live, scale = normalised(traces)
-    A, period, alive = wavelets.operator(traces.shape[1]), wavelets.period, np.asarray(live.any(axis=1))
-    dtype, windows = answer_type(wavelets.taps.dtype, traces.dtype), Windows(traces.shape[1], period)
-    fields, reach = _nothing(traces, dtype, len(windows.centres)), max(1, round(period * DIP_IN_PERIODS))
-    neighbours = None
+    alive, windows = np.asarray(live.any(axis=1)), Windows(traces.shape[1], period)
+    dtype = answer_type(wavelets.taps.dtype, traces.dtype)
+    fields = _nothing(traces, dtype, len(windows.centres))
+    neighbours, reach = None, max(1, round(period * DIP_IN_PERIODS))
     if dtype.kind == "f" and alive.any():
         neighbours = Neighbours(windows, windows.spectra(scaled[alive]), np.diff(line[alive]) == 0)
         reach = max(reach, int(np.ceil(neighbours.steepest() + 0.25)))
-    geometry = Geometry(
-        line - line[0], reach if plan.reach is None else plan.reach, max(1.0, period / STEPS_PER_PERIOD)
-    )
+    reach = reach if plan.reach is None else plan.reach
+    geometry = Geometry(line - line[0], reach, max(1.0, period / STEPS_PER_PERIOD))
     components = np.zeros((len(traces), len(wavelets.taps), traces.shape[1]), dtype)
     if alive.any():
-        levels = _levels(plan, scaled, live, scale)
-        given = plan.min_amplitude
-        least = (
-            least_amplitude(A, scaled, levels.clutter, period) if given is None else np.array(given / scale)
-        )
-        with held():  # `as_result` speaks for all pieces
-            solved = find_spikes(A, scaled, levels.misfit, least, geometry, plan.method, progress)
-        spikes = solved.x.T
-        if dtype.kind == "f" and len(wavelets.taps) == 1 and plan.method == "auto":
-            error = GIVEN_ERROR if wavelets.source == "given" else ESTIMATED_ERROR
-            spikes, fields["shift"] = refine_spikes(A, scaled, live, levels.noise, spikes, period, error)
+        spikes, found = _spikes(plan, scaled, live, scale, geometry, progress)
         components[:] = spikes.reshape(components.shape) * scale
-        fields["noise"][:] = _rounded(
-            plan, "noise", (levels.noise * np.float64(scale)).astype(fields["noise"].dtype)
-        )
-        fields["iterations"][:], fields["stop_reason"] = (
-            solved.iterations,
-            np.full(len(traces), solved.stop_reason),
-        )
-    reflectivity = fields["reflectivity"] = fields["broadband"] = components.sum(axis=1)
+        fields |= found | {"noise": _rounded(plan, "noise", found["noise"].astype(fields["noise"].dtype))}
+    fields["reflectivity"] = fields["broadband"] = components.sum(axis=1)
     fields |= {"component": components} if len(wavelets.taps) > 1 else {}
-    fit = _fit(plan, fields)
-    if neighbours is not None:
-        placed, dense = band_limited(reflectivity[alive] / scale, fields["shift"][alive]), np.zeros_like(fit)
-        estimate = broadband(neighbours, fit[alive] / scale, placed, wavelets.at(windows.centres))
-        dense[alive] = estimate.reflectivity * live[alive] * scale
-        fields["broadband"] = _rounded(plan, "broadband", dense)
-        fields["coherent"][alive] = estimate.coherent * np.float64(scale) ** 2
-        fields["agreement"][alive] = estimate.agreement
-    fields = completed(plan, traces, fields, fit)
-    return fields | {
-        "event": label_events(reflectivity, alive, geometry.line, geometry.reach, geometry.unit),
-        "alive": alive,
-        "undefined": undefined,
-        "energy": np.sum(np.square(np.abs(traces), dtype=float), axis=1, where=live),
-        "residual_energy": np.sum(np.square(np.abs(fields["residual"]), dtype=float), axis=1, where=live),
-        "reach": np.full(len(traces), geometry.reach),
-    }
+
+    def waveforms() -> Fields:
+        fit = _fit(plan, fields)
+        dense = {} if neighbours is None else _dense(plan, neighbours, fields, fit, live, scale)
+        return completed(plan, traces, fields | dense, fit)
+
+    def events() -> Fields:
+        return {"event": label_events(fields["reflectivity"], alive, geometry.line, reach, geometry.unit)}
+
+    result, linked = in_threads(lambda step: step(), (waveforms, events))
+    return (
+        result
+        | linked
+        | {
+            "alive": alive,
+            "undefined": undefined,
+            "energy": np.sum(np.square(np.abs(traces), dtype=float), axis=1, where=live),
+            "residual_energy": np.sum(np.square(np.abs(result["residual"]), dtype=float), axis=1, where=live),
+            "reach": np.full(len(traces), reach),
+        }
+    )

@@ -115,12 +115,13 @@ def _revision_2(head: bytes, plain: list[Layout], base: Layout, file: Path) -> l
     order, size = base.order, file.stat().st_size
     samples, interval = _number(head, LONG_SAMPLES, order + "u4"), _number(head, LONG_INTERVAL, order + "f8")
     first, traces = (_number(head, field, order + "u8") for field in (FIRST_TRACE, TRACE_COUNT))
+    kinds = ("u2", "u4") if head[MAJOR_REVISION] == 1 else ("u4", "u2")
     trailers, layouts = _number(head, TRAILERS, order + "i4"), []
     for layout in [replace(base, samples=samples)] if samples else plain:
         layout = replace(layout, interval=interval if 0 < interval < np.inf else layout.interval)
         layout = replace(layout, offset=first if FILE_HEADER <= first < size else layout.offset)
         # The count of extensions has four bytes in revision 2.0, and two since.
-        for extensions in dict.fromkeys(_number(head, EXTENSIONS, order + kind) for kind in ("u2", "u4")):
+        for extensions in dict.fromkeys(_number(head, EXTENSIONS, order + kind) for kind in kinds):
             option = replace(layout, extensions=extensions, trailer=TEXT * max(trailers, 0))
             if trailers and traces and (whole := replace(option, trailer=0).count(size)) >= traces:
                 option = replace(option, trailer=round((size - option.offset) * (1 - traces / whole)))

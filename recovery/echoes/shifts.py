@@ -17,12 +17,16 @@ from ..runtime import in_threads, inline, kernel, leaf, spans
 
 # Wavelets are tabulated at so many shifts in a sample.
 PHASES = 32
-SWEEPS = 3
+SWEEPS = 4
+# A spike that shrinks to this share when the others have moved was only a patch for their times.
+PATCH = 0.3
+# The first search for a pair has so many times the step of the second.
+COARSE = 4
 # What a spike must explain, in noise variances; and how many of those a sample may keep in a resolved bed.
 PRICE, QUIET = 14.0, 2.5
 # One or two are tried in place of up to so many spikes, where they leave at most the second share of their
 # energy.
-REPLACED, EXPLAINED = 5, 0.25
+REPLACED, EXPLAINED = 9, 0.25
 # Spikes with less energy than so many noise variances cannot be told from a pair.
 CLEAR = 300.0
 # Points to either side of a spike's band-limited form.
@@ -81,7 +85,9 @@ def _move(table: Table, residual: Array, weight: Array, x: Array, phases: Array,
             along += shape * residual[first + i]
             across += slope * residual[first + i]
         amplitude, prior = x[j] + along / (own + 1e-300), 12 * noise[j] ** 2
-        if amplitude * x[j] <= 0:
+        if amplitude / x[j] < PATCH:
+            _add(table, residual, j, phases[j], x[j])
+            x[j] = 0
             continue
         shift = phases[j] / PHASES - 0.5
         shift += (amplitude * across - prior * shift) / (amplitude**2 * steep + prior + 1e-300)
@@ -110,7 +116,7 @@ def _best_few(
         gain = seen[k] ** 2 / gram[k, k]
         if gain > best:
             best, chosen, amplitudes = gain, (k, -1), (seen[k] / gram[k, k], 0.0)
-        for m in range(k + 3 * PHASES // (2 * step), count):
+        for m in range(k - (-3 * PHASES // (2 * step)), count):
             determinant = gram[k, k] * gram[m, m] - gram[k, m] ** 2
             if determinant > 0.02 * gram[k, k] * gram[m, m]:
                 a = (gram[m, m] * seen[k] - gram[k, m] * seen[m]) / determinant
@@ -158,16 +164,26 @@ def _resolve(
         # Among dense reflectors, no few spikes leave only noise.
         if np.sum(left**2) - before > QUIET * (len(left) - len(left[core])) * variance + excess / 4:
             continue
-        places, amplitudes = _best_few(table, target, first, last, step, price)
-        for k in range(len(places)):
-            sample, phase = divmod(places[k], PHASES)
-            target[sample : sample + taps] -= amplitudes[k] * table.shapes[table.which[first + sample], phase]
-        after = np.sum(target[core] ** 2)
-        if after + price * len(places) >= before + price * len(members) - variance:
-            continue
-        if after < QUIET * len(left[core]) * variance + price:
-            left[:], x[members] = target, 0
-            x[first + places // PHASES], phases[first + places // PHASES] = amplitudes, places % PHASES
+        # A coarse search rules most out.
+        limit = min(QUIET * len(left[core]) * variance + price, before + price * (len(members) - 1))
+        for stride in (COARSE * step, step):
+            rounding = energy * (np.pi * stride / PHASES / period) ** 2 / 2  # what the stride leaves
+            places, amplitudes = _best_few(table, target, first, last, stride, price + rounding)
+            trial = target.copy()
+            for k in range(len(places)):
+                sample, phase = divmod(places[k], PHASES)
+                trial[sample : sample + taps] -= (
+                    amplitudes[k] * table.shapes[table.which[first + sample], phase]
+                )
+            after = np.sum(trial[core] ** 2)
+            if after > limit + rounding:
+                break
+            if (
+                stride == step
+                and after - rounding + price * len(places) < before + price * len(members) - variance
+            ):
+                left[:], x[members] = trial, 0
+                x[first + places // PHASES], phases[first + places // PHASES] = amplitudes, places % PHASES
 
 
 @kernel
@@ -183,7 +199,7 @@ def _refine(
             if x[row, j] != 0:
                 _add(table, residual, j, phases[j], -x[row, j])
         for sweep in range(SWEEPS):
-            if sweep == SWEEPS - 1:
+            if sweep == SWEEPS // 2:
                 _resolve(table, residual, weight, x[row], phases, noise[row], period, error)
             _move(table, residual, weight, x[row], phases, noise[row])
         for j in range(samples):

@@ -199,7 +199,7 @@ def test_command_refuses_bad_files_and_outputs(cli, refused, tmp_path):
     (tmp_path / "empty.sgy").touch()
     (tmp_path / "text.sgy").write_text("not seismic\n" * 999)
     np.save("nan.npy", np.full((4, 9), np.nan))
-    np.save("fine.npy", np.eye(9))
+    np.save("fine.npy", np.eye(9)[3:6])
     outputs = "-o", "out.nc", "--plot", "out.png"
     assert "truncated" in refused("seismic", "cut.sgy", *outputs)
     assert "empty.sgy: the file is empty" in refused("seismic", "empty.sgy", *outputs)

@@ -59,7 +59,7 @@ DOUBTS = {
     "milliseconds": (deconvolution, lambda: deconvolution.deconvolve(section().values, dt=4)),
     "different times": (
         deconvolution,
-        lambda: deconvolution.deconvolve(section().assign_coords(start_time=("trace", np.arange(20.0)))),
+        lambda: deconvolution.deconvolve(section().assign_coords(start_time=("trace", np.arange(20.0) * 9))),
     ),
     "16 antennas and 8 subcarriers": (mimo, lambda: mimo.estimate_channel(np.ones((16, 8)))),
     "no taps": (mmtc, frame_without_taps),

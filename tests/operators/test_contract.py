@@ -25,6 +25,14 @@ def convolution(wavelets, size, origin=None):
     return ops.Convolution(wavelets, size, origin), np.hstack(blocks)
 
 
+def varying_convolution(size):
+    wavelets, knots, matrix = RNG.standard_normal((3, 7)), [2, 20, 75], np.zeros((size + 6, size))
+    for column in range(size):
+        time = column // 8 * 8 + 3.5
+        matrix[column : column + 7, column] = [np.interp(time, knots, tap) for tap in wavelets.T]
+    return ops.VaryingConvolution(wavelets, knots, size), matrix[3:-3]
+
+
 def wavelet(shape, name, levels):
     op = ops.WaveletSynthesis(shape, name, levels)
     _, slices, shapes = pywt.ravel_coeffs(pywt.wavedecn(np.zeros(shape), name, "periodization", op.levels))
@@ -103,6 +111,7 @@ CASES = {
     "scipy": (ops.as_operator(aslinearoperator(COMPLEX)), COMPLEX),
     "duck": (ops.as_operator(Duck()), REAL),
     "convolution": convolution(REAL[0, :5], 11),
+    "varying convolution": varying_convolution(90),
     "convolution even": convolution(REAL[0, :4], 11),
     "convolution causal": convolution(COMPLEX[:4, 0], 8, 0),
     "convolution longer than the signal": convolution(REAL[1], 4),
