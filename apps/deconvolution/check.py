@@ -64,7 +64,7 @@ def check_result(coherent: Array, agreement: Array, centres: Array, unit: str) -
         return said
     bands = np.array_split(np.arange(len(centres)), min(BANDS, len(centres)))
     data, left = np.array([coherent[:, :, band].sum(axis=(0, 2)) for band in bands]).T
-    shares = np.where(data > TELLING * data.max(), np.maximum(left, 0) / np.maximum(data, 1e-300), np.nan)
+    shares = np.maximum(left, 0) / np.where(data > TELLING * max(data.max(), 0), data, np.nan)
     if (shares > LEFT).any():
         worst = centres[bands[np.nanargmax(shares)]]
         concern(

@@ -114,7 +114,10 @@ def simulate_strata(
             block + (beyond << number),
         )
 
-    size, flat = 2 * fft.next_fast_len(as_count(samples, "samples")), times.reshape(-1, len(coefficients))
+    size, flat = (
+        2 * fft.next_fast_len(as_count(samples, "samples")),
+        times.reshape(line.size, len(coefficients)),
+    )
     truth = np.array([np.sinc(np.arange(samples)[:, None] - row) @ coefficients for row in flat])
     delays = np.exp(-2j * np.pi * np.outer(np.arange(samples), fft.rfftfreq(size)))
     echoes = fft.irfft(_wavelets(samples, period, phase, q, size) * delays)[:, :samples]

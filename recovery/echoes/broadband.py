@@ -49,7 +49,8 @@ def _spike_weight(data: Array, residual: Array, level: Array) -> Array:
     whole, left = (
         ndimage.gaussian_filter1d(np.sum(x * edges, axis=1) / scale, 1.5) for x in (data, residual)
     )
-    return (1 / (1 + (np.maximum(left, 0) / (HALF * np.abs(whole) + 1e-9)) ** 3)).astype(np.float32)
+    ratio = np.clip(left / (HALF * np.abs(whole) + 1e-9), 0, 100)
+    return (1 / (1 + ratio**3)).astype(np.float32)
 
 
 def _along_the_dip(neighbours: Neighbours, values: Array, decay: Array) -> Array:
@@ -110,8 +111,9 @@ def broadband(neighbours: Neighbours, fit: Array, spikes: Array, wavelets: Array
     `fit` is the echo of the `spikes`, and `wavelets` (window, tap) are those at the windows' centres.
     """
     windows, spectra, count = neighbours.windows, neighbours.spectra, len(fit)
-    explained, wavelet = windows.spectra(fit), windows.response(wavelets)
-    level, residual, shared = power(wavelet), spectra - explained, neighbours.own[0]
+    unit = np.abs(wavelets).max() or 1.0
+    explained, wavelet = windows.spectra(fit), windows.response(wavelets / unit)
+    level, residual, shared = power(wavelet) + 1e-9, spectra - explained, neighbours.own[0]
     coherent, left = np.zeros((count, 2, len(level)), np.float32), neighbours.shared(residual)
     coherent[1:] = np.stack([shared.sum(axis=2), left.sum(axis=2)], axis=1)
     if shared.sum() > RELATED * neighbours.own[1].sum():
@@ -136,7 +138,7 @@ def broadband(neighbours: Neighbours, fit: Array, spikes: Array, wavelets: Array
     pooled = ratio * (1 + continuity) / (1 - continuity)
     rest *= (pooled * wavelet.conj() / (1 + pooled * level)).astype(np.complex64)[np.arange(count) // GROUP]
     share = np.interp(np.arange(fit.shape[1]), windows.centres, weight).astype(np.float32)
-    return Broadband(windows.traces(rest) + share * spikes, coherent, _agreement(neighbours, weights))
+    return Broadband(windows.traces(rest) / unit + share * spikes, coherent, _agreement(neighbours, weights))
 
 
 def relative_impedance(reflectivity: Array, lowest: float) -> Array:
