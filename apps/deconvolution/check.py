@@ -62,7 +62,7 @@ def check_result(coherent: Array, agreement: Array, centres: Array, unit: str) -
             "spikes"
         )
         return said
-    bands = np.array_split(np.arange(len(centres)), min(BANDS, len(centres)))
+    bands = np.array_split(np.arange(len(centres)), np.clip(len(centres) // 2, 1, BANDS))
     data, left = np.array([coherent[:, :, band].sum(axis=(0, 2)) for band in bands]).T
     shares = np.maximum(left, 0) / np.where(data > TELLING * max(data.max(), 0), data, np.nan)
     if (shares > LEFT).any():

@@ -37,13 +37,10 @@ class Labels:
         )
         for traces, fields in parts:
             horizons.add(self._picks(fields), traces.start)
-        self.numbers = horizons.numbers()
-        self.energies = np.concatenate(
-            [np.zeros(0), *(s["count"] * s.amplitude**2 for s in horizons.segments)]
-        )
+        self.numbers, self.energies = horizons.finish()
 
     def strongest(self, count: int) -> Array:
-        return np.argsort(-np.bincount(self.numbers, self.energies), kind="stable")[:count]
+        return np.argsort(-self.energies, kind="stable")[:count]
 
     def _picks(self, fields: Fields) -> Picks:
         return pick(fields["event"], fields["reflectivity"], fields["shift"], self.period)

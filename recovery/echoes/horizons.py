@@ -1,9 +1,9 @@
 """Horizons: events cut where they jump, and joined across gaps and from line to line where they run on.
 
-Picks arrive a piece at a time. Only their segments and the last line are kept, so a survey need not fit in
-memory.
+Picks arrive a piece at a time. Of the earlier ones, only a few numbers for each segment are kept.
 """
 
+from array import array
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,12 @@ THROW, ACROSS = 0.12, 0.5
 MAX_GAP, COURSE = 16, 6
 # Joined segments differ in amplitude by at most this factor.
 UNLIKE = 2.5
+# Segments are joined, and all but the latest forgotten, whenever so many have gathered.
+BATCH = 100_000
+# Horizons are kept apart by the picks that they both have among at least so many of the latest traces.
+REMEMBERED = 20_000
+
+Spans = dict[int, list[tuple[int, int]]]  # by line, the first and last traces of segments
 
 
 class Picks(NamedTuple):
@@ -75,7 +81,9 @@ class Horizons:
         self.stride, self.tolerance = 4.0 * (samples + MAX_GAP * period), max(THROW * period, 1)
         self.segments: list[pd.DataFrame] = []
         self.crossings: list[pd.DataFrame] = []
-        self.count, self.last = 0, np.zeros((4, 0))
+        self.last, self.gathered = np.zeros((4, 0)), 0
+        self.root, self.spans = array("i"), dict[int, Spans]()  # the forest of joined segments
+        self.sums: list[Array] = []  # each segment's picks, the sum of their times, and their amplitude
 
     def add(self, picks: Picks, first_trace: int) -> None:
         """Take the `picks` of the next piece."""
@@ -89,10 +97,15 @@ class Horizons:
         table["time"], table["amplitude"] = (
             np.bincount(picks.segment, x) / count for x in (picks.time, picks.amplitude)
         )
-        self.segments.append(pd.DataFrame(table))
+        numbers = range(len(self.root), len(self.root) + len(count))
+        self.segments.append(pd.DataFrame(table, numbers))
+        self.sums.append(np.array([count, count * table["time"], table["amplitude"]], np.float32))
         if self.across is not None:
-            self._cross(np.array([trace, picks.time, picks.amplitude, picks.segment + self.count]))
-        self.count += len(count)
+            self._cross(np.array([trace, picks.time, picks.amplitude, picks.segment + numbers.start]))
+        self.root.extend(numbers)
+        self.gathered += len(count)
+        if self.gathered > BATCH:
+            self._join()
 
     def _cross(self, new: Array) -> None:
         """Count the picks that each segment has beside a segment of the line before."""
@@ -126,43 +139,77 @@ class Horizons:
         """Pairs in neighbouring lines. A step that neither line beyond them repeats is a fault."""
         if not self.crossings:
             return np.zeros((0, 3))
-        a, b, votes, step = pd.concat(self.crossings).sort_values("size").to_numpy(float).T
-        a, b, count = a.astype(int), b.astype(int), table["count"].to_numpy()
+        a, b, votes, step = pd.concat(self.crossings).sort_values("size", kind="stable").to_numpy(float).T
+        a, b, count = (
+            np.searchsorted(table.index, a),
+            np.searchsorted(table.index, b),
+            table["count"].to_numpy(),
+        )
         before, after = np.full((2, len(table)), np.nan)
         before[b], after[a] = step, step  # the pair with the most votes is written last
         misses = np.abs([step, step - before[a], step - after[b]])
         good = (misses < self.tolerance).any(axis=0) | np.isnan(misses[1:]).all(axis=0)
         return np.c_[a, b, votes][good & (3 * votes >= np.minimum(count[a], count[b]))]
 
-    def numbers(self) -> Array:
-        """The horizon of each segment so far, from 1 in order of mean time. None has two picks in a trace."""
-        if not self.segments:
-            return np.zeros(0, np.int32)
-        table = pd.concat(self.segments, ignore_index=True)
+    def _find(self, segment: int) -> int:
+        root = self.root
+        while root[segment] != segment:
+            root[segment] = root[root[segment]]
+            segment = root[segment]
+        return segment
+
+    def _unite(self, one: int, other: int, own: dict[int, Spans]) -> None:
+        """Join two horizons, unless both have a pick in some trace. `own` has single segments' spans."""
+        (small, gone), (large, kept) = sorted(
+            ((self.spans.get(root) or own.get(root, {}), root) for root in (one, other)),
+            key=lambda part: len(part[0]),
+        )
+        if any(
+            a <= d and c <= b
+            for line, spans in small.items()
+            for a, b in spans
+            for c, d in large.get(line, ())
+        ):
+            return
+        for line, spans in small.items():
+            large.setdefault(line, []).extend(spans)
+        self.root[gone], self.spans[kept] = kept, large
+        self.spans.pop(gone, None)
+
+    def _join(self) -> None:
+        """Join the segments in hand, surest first, and keep those that later ones can reach."""
+        table = pd.concat(self.segments)
         links = np.concatenate([self._across_gaps(table), self._across_lines(table)])
-        root, spans = list(range(len(table))), dict[int, dict[int, list[tuple[int, int]]]]()
-        line, first, last = (table[name].tolist() for name in ("line", "first", "last"))
+        pairs = links[np.argsort(-links[:, 2], kind="stable"), :2].astype(int)
+        linked = table.iloc[np.unique(pairs)][["line", "first", "last"]]
+        own = {number: {line: [(first, last)]} for number, line, first, last in linked.itertuples()}
+        for pair in table.index.to_numpy()[pairs].tolist():
+            one, other = map(self._find, pair)
+            if one != other:
+                self._unite(one, other, own)
+        latest = table["last"].max()
+        if self.across is None:
+            table = table[table["last"] > latest - 2 * MAX_GAP]
+        else:
+            table = table[table.line >= table.line.max() - 2]
+            self.crossings = [part[part.a.isin(table.index)] for part in [pd.concat(self.crossings)]]
+        self.segments, self.gathered = [table], 0
+        self.spans = {
+            root: {
+                line: spans for line, spans in self.spans[root].items() if max(spans)[1] > latest - REMEMBERED
+            }
+            for root in {self._find(number) for number in table.index} & self.spans.keys()
+        }
 
-        def find(segment: int) -> int:
-            while root[segment] != segment:
-                root[segment] = root[root[segment]]
-                segment = root[segment]
-            return segment
-
-        for pair in links[np.argsort(-links[:, 2], kind="stable"), :2].astype(int).tolist():
-            one, other = map(find, pair)
-            if one == other:
-                continue
-            parts = [(spans.get(own) or {line[own]: [(first[own], last[own])]}, own) for own in (one, other)]
-            (small, gone), (large, kept) = sorted(parts, key=lambda part: len(part[0]))
-            if any(
-                a <= d and c <= b for key, own in small.items() for a, b in own for c, d in large.get(key, ())
-            ):
-                continue
-            for key, own in small.items():
-                large.setdefault(key, []).extend(own)
-            root[gone], spans[kept] = kept, large
-            spans.pop(gone, None)
-        group = np.unique([find(segment) for segment in range(len(table))], return_inverse=True)[1]
-        time = np.bincount(group, table.time * table["count"]) / np.bincount(group, table["count"])
-        return (np.argsort(np.argsort(time, kind="stable")) + 1).astype(np.int32)[group]
+    def finish(self) -> tuple[Array, Array]:
+        """The horizon of each segment, from 1 in order of mean time; and each horizon's energy, from 0."""
+        if not self.sums:
+            return np.zeros(0, np.int32), np.zeros(1)
+        self._join()
+        root = np.array(self.root, np.int32)
+        while ((higher := root[root]) != root).any():
+            root = higher
+        group, (count, time, amplitude) = np.unique(root, return_inverse=True)[1], np.hstack(self.sums)
+        order = np.argsort(np.bincount(group, time) / np.bincount(group, count), kind="stable")
+        numbers = (np.argsort(order) + 1).astype(np.int32)[group]
+        return numbers, np.bincount(numbers, count * amplitude.astype(float) ** 2)

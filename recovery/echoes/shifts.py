@@ -167,7 +167,7 @@ def _resolve(
         # A coarse search rules most out.
         limit = min(QUIET * len(left[core]) * variance + price, before + price * (len(members) - 1))
         for stride in (COARSE * step, step):
-            rounding = energy * (np.pi * stride / PHASES / period) ** 2 / 2  # what the stride leaves
+            rounding = energy * (np.pi * stride / PHASES / period) ** 2  # what the stride may leave
             places, amplitudes = _best_few(table, target, first, last, stride, price + rounding)
             trial = target.copy()
             for k in range(len(places)):

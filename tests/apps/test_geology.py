@@ -27,6 +27,7 @@ from sparsense.datasets import (
     simulate_strata,
     write_segy,
 )
+from sparsense.recovery.echoes import horizons
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsense.operators.InputWarning")
 DT, TRACE = 0.004, np.arange(40)
@@ -133,7 +134,16 @@ def test_horizons_cross_gaps_and_stop_at_small_faults():
     assert horizon_table(result).groupby("horizon").size().tolist() == [30, 20, 20]
 
 
-def test_each_fault_block_of_a_cube_is_one_horizon(cli, monkeypatch):
+def test_a_horizon_runs_through_the_pieces_of_a_long_line(monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_SAMPLES", 1)
+    monkeypatch.setattr(horizons, "BATCH", 0)
+    data = echoes([30 + 5 * np.sin(np.arange(600) / 40)], [1], 60, ricker(25, DT))
+    assert horizon_table(deconvolve(data, DT, ricker(25, DT))).horizon.tolist() == [1] * 600
+
+
+@pytest.mark.parametrize("batch", [0, 1000])
+def test_each_fault_block_of_a_cube_is_one_horizon(cli, monkeypatch, batch):
+    monkeypatch.setattr(horizons, "BATCH", batch)
     scene = simulate_strata(40, 150, lines=10, kind="sparse", snr=10, dip=0.08, faults=1, rng=4)
     east = xr.DataArray(500_000.25 + 12.5 * np.arange(40), dims="xline")
     cube = scene.data.rename(line="iline", trace="xline").assign_coords(
@@ -226,7 +236,7 @@ def test_the_check_and_its_concerns():
     data, _ = layers(ricker(25, DT))
     assert "agree to 0.9" in deconvolve(data, DT).check
     assert "envelope" in deconvolve(np.abs(signal.hilbert(data)), DT).concerns
-    assert "is left in the residual" in deconvolve(data, DT, min_amplitude=0.85).concerns
+    assert "is left in the residual" in deconvolve(data, DT, min_amplitude=1.2).concerns
     assert "hold noise" in deconvolve(np.random.default_rng(0).standard_normal(data.shape), DT).concerns
     data[:3, :9] = 1e30
     marked = deconvolve(data, DT)
