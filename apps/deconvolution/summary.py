@@ -51,7 +51,7 @@ def _describe(result: xr.Dataset, totals: Totals) -> Lines:
     frequency = f"{about['mean_frequency']:.3g} {per}"
     if "local_wavelet" in result:
         top, bottom = (1 / (mean_period(w[None]) * about["dt"]) for w in result.local_wavelet.values[[0, -1]])
-        frequency += f" (from {top:.3g} down to {bottom:.3g})"
+        frequency += f" ({top:.3g} at the top, {bottom:.3g} at the bottom)"
     lines = {
         "data": f"{traces} traces ({about['dead_traces']} dead) x {samples} samples "
         f"at {about['dt'] * scale:g} {step}, from {float(result.time[0]):g} {unit}"

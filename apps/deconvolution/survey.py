@@ -57,7 +57,7 @@ class Survey:
         self.pieces = cut(self.line, self.outline.sizes["time"])
 
     def _path(self, piece: Piece) -> Path:
-        return self.folder / f"traces-{piece.keep.start}-{piece.keep.stop}.npz"
+        return self.folder / f"{piece.keep.start}-{piece.keep.stop}.npz"
 
     def solve(self, workers: Workers, progress: Callable[[float], None]) -> int:
         """Solve the pieces that are missing. Returns the number of those that were there."""

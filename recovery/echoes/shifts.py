@@ -20,8 +20,6 @@ PHASES = 32
 SWEEPS = 4
 # A spike that shrinks to this share when the others have moved was only a patch for their times.
 PATCH = 0.3
-# The first search for a pair has so many times the step of the second.
-COARSE = 4
 # What a spike must explain, in noise variances; and how many of those a sample may keep in a resolved bed.
 PRICE, QUIET = 14.0, 2.5
 # One or two are tried in place of up to so many spikes, where they leave at most the second share of their
@@ -142,7 +140,7 @@ def _resolve(
     """Try one or two spikes in place of each cluster. `error` is the wavelet's, as a share of an echo."""
     spikes, taps, reach = np.flatnonzero(x), table.shapes.shape[2], int(period / 2) + 1
     norm = np.sum(table.shapes[0, 0] ** 2)
-    step, start = max(PHASES // 8, min(PHASES, 1 << int(np.log2(period * PHASES / 32)))), 0
+    coarse, start = max(16, min(PHASES, 1 << int(np.log2(period * PHASES / 8)))), 0
     for end in range(len(spikes)):
         if end + 1 < len(spikes) and spikes[end + 1] - spikes[end] <= period + 1:
             continue
@@ -164,11 +162,11 @@ def _resolve(
         # Among dense reflectors, no few spikes leave only noise.
         if np.sum(left**2) - before > QUIET * (len(left) - len(left[core])) * variance + excess / 4:
             continue
-        # A coarse search rules most out.
+        # Coarse searches rule most out.
         limit = min(QUIET * len(left[core]) * variance + price, before + price * (len(members) - 1))
-        for stride in (COARSE * step, step):
+        for stride in (coarse, coarse // 4, coarse // 16):
             rounding = energy * (np.pi * stride / PHASES / period) ** 2  # what the stride may leave
-            places, amplitudes = _best_few(table, target, first, last, stride, price + rounding)
+            places, amplitudes = _best_few(table, target, first, last, stride, price)
             trial = target.copy()
             for k in range(len(places)):
                 sample, phase = divmod(places[k], PHASES)
@@ -176,14 +174,15 @@ def _resolve(
                     amplitudes[k] * table.shapes[table.which[first + sample], phase]
                 )
             after = np.sum(trial[core] ** 2)
-            if after > limit + rounding:
+            gain = before - after + price * (len(members) - len(places)) - variance
+            if after > limit + rounding / 2 or gain < -rounding - (price if stride == coarse else 0):
                 break
-            if (
-                stride == step
-                and after - rounding + price * len(places) < before + price * len(members) - variance
-            ):
-                left[:], x[members] = trial, 0
-                x[first + places // PHASES], phases[first + places // PHASES] = amplitudes, places % PHASES
+            if rounding < price / 2 or 16 * stride == coarse:
+                if gain > 0:
+                    left[:], x[members] = trial, 0
+                    samples = first + places // PHASES
+                    x[samples], phases[samples] = amplitudes, places % PHASES
+                break
 
 
 @kernel
