@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sparsense.operators.checks import Array, InputError
-from sparsense.operators.plane_wave import angles, fibonacci_grid
+from sparsense.operators.plane_wave import angles, circle_grid, fibonacci_grid
 
 # An array counts as flat along an axis where it is this thin beside its width, and where the
 # phase across that thickness stays under FLAT_PHASE radians.
@@ -20,32 +20,42 @@ def _upright(vector: Array) -> Array:
 
 
 class DirectionSpace:
-    """A point is the part of a direction that lies in the span of the array: 1, 2 or 3 numbers."""
+    """A point is the part of a direction that lies in the span of the array: 1, 2 or 3 numbers.
 
-    def __init__(self, positions: Array, wavenumber: float) -> None:
+    With `horizon`, sources are level, so that the array counts as its shadow on the xy-plane.
+    """
+
+    def __init__(self, positions: Array, wavenumber: float, horizon: bool = False) -> None:
         centred = positions - positions.mean(axis=0)
         if len(positions) < 2 or not centred.any():
             raise InputError("positions holds fewer than two distinct sensors; pass an array")
+        if horizon:
+            if np.ptp(centred[:, :2], axis=0).max() <= 1e-9 * np.ptp(centred[:, 2]):
+                raise InputError("a vertical line of sensors measures no azimuth; leave out --horizon")
+            centred = centred * [1, 1, 0]
         spread, axes = np.linalg.eigh(centred.T @ centred / len(centred))
         spread, axes = np.sqrt(np.abs(spread[::-1])), axes.T[::-1]
         self.rank = 1 + int(np.sum((spread[1:] > FLAT * spread[0]) | (spread[1:] * wavenumber > FLAT_PHASE)))
-        self.dimensions = min(self.rank, 2)
-        self.basis = np.eye(3) if self.rank == 3 else axes[: self.rank]
+        # Points are whole directions, on a sphere or a circle. Otherwise they fill a disc or an interval.
+        self.closed = self.rank == (2 if horizon else 3)
+        self.dimensions = self.rank - self.closed
+        self.basis = np.eye(3)[: self.rank] if self.closed else axes[: self.rank]
         self.local = centred @ self.basis.T
         self.radius = float(np.linalg.norm(self.local, axis=1).max())
         self.side, self.rule = np.zeros(3), "none"
+        if self.closed:
+            return
         if self.rank == 2:
             self.side, shape = (
                 _upright(axes[2]),
                 "a planar array cannot tell its two sides apart; reported on the side of",
             )
-        elif self.rank == 1:
+        else:
             level = np.cross([0, 0, 1], axes[0])
             level = level if np.linalg.norm(level) > 0.02 else np.eye(3)[0] - axes[0, 0] * axes[0]
             self.side = _upright(level / np.linalg.norm(level))
             shape = "a linear array fixes only a cone about its axis; reported in the half-plane towards"
-        if self.rank < 3:
-            self.rule = f"{shape} ({', '.join(f'{value:.2g}' for value in self.side.round(2) + 0)})"
+        self.rule = f"{shape} ({', '.join(f'{value:.2g}' for value in self.side.round(2) + 0)})"
 
     def spacing(self) -> float:
         """The typical distance from a sensor to its nearest neighbour."""
@@ -57,24 +67,30 @@ class DirectionSpace:
         return min(0.5, np.pi / (2 * wavenumber * self.radius))
 
     def grid_size(self, step: float) -> int:
+        if self.closed and self.rank == 2:
+            return int(np.ceil(2 * np.pi / step))
         return int(np.ceil((2 / step, np.pi / step**2, 4 * np.pi / step**2)[self.rank - 1]))
 
     def grid(self, step: float, reach: float = 1.0) -> Array:
         """Points about `step` apart, up to `reach` from the origin."""
         if self.rank == 3:
             return fibonacci_grid(self.grid_size(step))
+        if self.closed:
+            return circle_grid(self.grid_size(step))[:, :2]
         line = np.linspace(-reach, reach, 2 * int(np.ceil(reach / step)) + 1)
         points = np.stack(np.meshgrid(*[line] * self.rank), axis=-1).reshape(-1, self.rank)
         return self.limit(points[np.linalg.norm(points, axis=1) <= reach + step / 2], reach)
 
     def limit(self, points: Array, reach: float = OVERSHOOT) -> Array:
         length = np.linalg.norm(points, axis=-1, keepdims=True)
-        return points / (length if self.rank == 3 else np.maximum(length / reach, 1))
+        return points / (length if self.closed else np.maximum(length / reach, 1))
 
     def tangents(self, points: Array) -> Array:
         """Unit steps at each point: (point, dimensions, rank)."""
-        if self.rank < 3:
+        if not self.closed:
             return np.broadcast_to(np.eye(self.rank), (len(points), self.rank, self.rank))
+        if self.rank == 2:
+            return (points[:, ::-1] * [-1, 1])[:, None]
         x, y, z = points.T
         sign = np.where(z < 0, -1.0, 1.0)  # a Householder frame, regular everywhere
         a = -1 / (sign + z)
