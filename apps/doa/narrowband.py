@@ -43,7 +43,13 @@ def beam_power(waves: PlaneWaveDictionary, points: Array) -> Array:
 @stackable(("recording", "frame"), 2)
 @judged
 def locate(
-    field: Any, positions: Any, wavenumber: float, sources: int | None = None, *, method: str = "auto"
+    field: Any,
+    positions: Any,
+    wavenumber: float,
+    sources: int | None = None,
+    *,
+    method: str = "auto",
+    horizon: bool = False,
 ) -> xr.Dataset:
     """Find plane waves in a field: a sensor at p sees ``amplitude * exp(1j * wavenumber * p @ u)``.
 
@@ -59,6 +65,8 @@ def locate(
         By default as many as stand out from the noise.
     method : {"auto", "structured-iht", "grid-refinement", "pruning"}
         The last three are section 4.3 and Algorithms 2 and 3 of Donato and Levinson.
+    horizon : bool
+        The sources are level with the array, so that only their azimuth is sought.
 
     Returns
     -------
@@ -91,7 +99,7 @@ def locate(
     # In a few snapshots, waves can all but cancel at a sensor that works.
     live = live_sensors(level if data.shape[1] >= 8 else (level > 0) * 1.0, "field", np.arange(len(data)))
     data, places = data[live], places[live]
-    count, space = as_source_count(sources, len(data)), DirectionSpace(places, k)
+    count, space = as_source_count(sources, len(data)), DirectionSpace(places, k, horizon)
     with one_blas_thread():
         factor = np.asarray(np.linalg.qr(data.conj().T, "r")).conj().T if data.shape[1] > len(data) else data
         waves = PlaneWaveDictionary(space, np.array([k]), factor[None], data.shape[1])
@@ -108,4 +116,4 @@ def locate(
             space, found.parameters, waves.covariance(found, noise), amplitude, places, **about
         )
         result["noise_variance"] = ((), noise * scale**2, {"units": "1"})
-        return result.assign(sky_map=sky_map(space, lambda points: beam_power(waves, points)))
+        return result.assign(sky_map=sky_map(space, lambda points: beam_power(waves, points), waves.cell))
