@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sparsense.operators.checks import Array, InputError, as_choice, as_count, as_positive
+from sparsense.operators.checks import Array, InputError, as_choice, as_count, as_finite, as_positive
 from sparsense.operators.plane_wave import (
     PlaneWaves,
     angles,
@@ -60,6 +60,38 @@ def _truth(directions: Array) -> dict[str, Any]:
     }
 
 
+def _separated(sources: int, separation: float, rng: np.random.Generator) -> Array:
+    directions = np.zeros((0, 3))
+    for vector in rng.standard_normal((200 * sources, 3)):
+        unit = vector / np.linalg.norm(vector)
+        if len(directions) < sources and (np.linalg.norm(directions - unit, axis=1) >= separation).all():
+            directions = np.vstack([directions, unit])
+    if len(directions) < sources:
+        raise InputError(f"{sources} sources do not fit {separation} apart; lower either")
+    return directions
+
+
+def _share(value: Any, name: str) -> float:
+    if not 0 <= as_finite(value, name) <= 1:
+        raise InputError(f"{name} is {value:g}; pass a number from 0 to 1")
+    return float(value)
+
+
+def _responses(places: Array, directions: Array, wavenumber: float, distance: float) -> Array:
+    """(sensor, source), for sources at `distance` from the origin."""
+    if distance == np.inf:
+        return np.exp(1j * wavenumber * (places @ directions.T))
+    paths = np.linalg.norm(as_positive(distance, "distance") * directions - places[:, None], axis=2)
+    return np.exp(1j * wavenumber * (distance - paths)) * distance / paths
+
+
+def _diffuse_noise(places: Array, wavenumber: float, snapshots: int, rng: np.random.Generator) -> Array:
+    apart = np.linalg.norm(places[:, None] - places, axis=2)
+    values, vectors = np.linalg.eigh(np.sinc(wavenumber * apart / np.pi))
+    root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    return root @ complex_normal(rng, len(places), snapshots)
+
+
 def simulate_doa(
     sources: int = 6,
     positions: Any = None,
@@ -68,6 +100,15 @@ def simulate_doa(
     snapshots: int = 1,
     snr: float = 40.0,
     separation: float = 0.3,
+    directions: Any = None,
+    spread: float = 0.0,
+    correlation: float = 0.0,
+    gain_error: float = 0.0,
+    phase_error: float = 0.0,
+    scale_error: float = 0.0,
+    distance: float = np.inf,
+    noise_spread: float = 0.0,
+    diffuse: float = 0.0,
     rng: Any = None,
 ) -> xr.Dataset:
     """Plane waves from random directions; by default the scene of Donato and Levinson, section 5.2.
@@ -75,6 +116,7 @@ def simulate_doa(
     Parameters
     ----------
     sources : int
+        With none, the field is noise of unit power.
     positions : array of shape (sensor, 3), optional
         By default 100 points on the unit sphere.
     wavenumber : float
@@ -84,6 +126,22 @@ def simulate_doa(
         In dB at a sensor; 40 is 1% noise.
     separation : float
         The least distance between two unit directions.
+    directions : array of shape (source, 3), optional
+        Unit vectors towards the sources, in place of `sources` random ones.
+    spread : float
+        In dB from the first source down to the last.
+    correlation : float
+        Between any two sources, at a random phase; 1 makes them coherent.
+    gain_error, phase_error : float
+        The standard deviations among the sensors, in dB and degrees.
+    scale_error : float
+        The array is larger than `positions` says by this share.
+    distance : float
+        Of the sources from the origin, in metres.
+    noise_spread : float
+        The standard deviation of the sensors' noise levels, in dB.
+    diffuse : float
+        The share of the noise that comes evenly from all directions.
     rng : seed or Generator, optional
 
     Returns
@@ -98,16 +156,35 @@ def simulate_doa(
     """
     rng = np.random.default_rng(rng)
     places = fibonacci_grid(100) if positions is None else as_positions(positions)
-    directions = np.zeros((0, 3))
-    for vector in rng.standard_normal((200 * as_count(sources, "sources"), 3)):
-        unit = vector / np.linalg.norm(vector)
-        if len(directions) < sources and (np.linalg.norm(directions - unit, axis=1) >= separation).all():
-            directions = np.vstack([directions, unit])
-    if len(directions) < sources:
-        raise InputError(f"{sources} sources do not fit {separation} apart; lower either")
-    single = as_count(snapshots, "snapshots") == 1
-    amplitude = rng.normal(1, 0.2, sources) if single else complex_normal(rng, sources, snapshots)
-    field, level = add_noise(PlaneWaves(places, directions, wavenumber) @ amplitude, snr, rng)
+    if directions is None:
+        directions = _separated(as_count(sources, "sources", 0), separation, rng)
+    elif np.size(directions):
+        directions = PlaneWaves(places, directions, wavenumber).directions
+    directions = np.reshape(directions, (-1, 3))
+    count, single = len(directions), as_count(snapshots, "snapshots") == 1
+    amplitude = rng.normal(1, 0.2, (count, 1)) if single else complex_normal(rng, count, snapshots)
+    if _share(correlation, "correlation"):
+        if not single:
+            common = complex_normal(rng, snapshots)
+            amplitude = np.sqrt(1 - correlation) * amplitude + np.sqrt(correlation) * common
+        amplitude = amplitude * np.exp(2j * np.pi * rng.random((count, 1)))
+    amplitude = amplitude * 10 ** (np.linspace(0, -as_finite(spread, "spread"), count)[:, None] / 20)
+    actual = places * (1 + as_finite(scale_error, "scale_error"))
+    clean = _responses(actual, directions, as_positive(wavenumber, "wavenumber"), distance) @ amplitude
+    level = float(count == 0)
+    if count and snr != np.inf:
+        level = float(np.sqrt(np.mean(np.abs(clean) ** 2))) * 10 ** (-as_finite(snr, "snr") / 20)
+    noise = level * np.sqrt(1 - _share(diffuse, "diffuse")) * complex_normal(rng, *clean.shape)
+    if as_finite(noise_spread, "noise_spread"):
+        noise *= 10 ** (noise_spread * rng.standard_normal((len(places), 1)) / 20)
+    if diffuse:
+        clean = clean + level * np.sqrt(diffuse) * _diffuse_noise(actual, wavenumber, snapshots, rng)
+    if as_finite(gain_error, "gain_error") or as_finite(phase_error, "phase_error"):
+        gain, phase = rng.standard_normal((2, len(places), 1))
+        clean = clean * 10 ** (gain_error * gain / 20) * np.exp(1j * np.radians(phase_error) * phase)
+    field = clean + noise
+    if single:
+        field, amplitude = field[:, 0], amplitude[:, 0]
     extra = ("snapshot",) * (not single)
     return xr.Dataset(
         {
