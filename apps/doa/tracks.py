@@ -1,7 +1,7 @@
 """Linking the directions of successive windows into tracks.
 
-This is multiple hypothesis tracking (Reid, 1979) with N-scan pruning. A source stands or moves at a nearly
-constant rate, and may change from one to the other, so a track has a Kalman filter for each of these modes.
+This is multiple hypothesis tracking (Reid, 1979) with N-scan pruning. A source stands, moves steadily or
+manoeuvres, and may change from one to another, so a track has a Kalman filter for each of these modes.
 Angles are in degrees, and time is counted in windows.
 """
 
@@ -18,14 +18,16 @@ from sparsense.operators.checks import Array
 ANGULAR_SPEED = 30.0
 # A source that turns much further than this within a window has no one direction in it.
 TURN_PER_WINDOW = 15.0
-# For so many windows a source keeps its mode, and roughly its rate.
+# For so many windows a source keeps its mode.
 PERSISTENCE = 20
+# The change of rate in a window, as a share of the usual speed: standing, moving steadily, manoeuvring.
+ACCELERATION = np.array([0.0, 0.02, 0.4])
+MODES = len(ACCELERATION)
 # The scatter of a standing source beyond its stated error: a head sways by 5 cm at 2 m.
 SWAY = 1.5
 # The error of an estimate that states none, as is usual for a small array in a room.
 USUAL_ERROR = 5.0
-# New sources and strays come this often in a window, anywhere in these spans of azimuth and elevation.
-BIRTH_RATE = 0.05
+# New sources and strays come from anywhere in these spans of azimuth and elevation.
 SPANS = np.array([360.0, 90.0])
 # Echoes give the errors long tails: those of Student's t with so many degrees of freedom.
 TAIL_DOF = 6
@@ -51,7 +53,7 @@ class Track:
     window: int  # of its last estimate
     score: float  # the log likelihood ratio against strays
     confirmed: bool
-    log_mode: Array  # the probabilities of standing and of moving
+    log_mode: Array  # the probability of each mode
     mean: Array  # (mode, angle, 2): the angle and its rate
     covariance: Array  # (mode, angle, 2, 2)
 
@@ -67,7 +69,25 @@ class Hypothesis(NamedTuple):
     pending: tuple[Track, ...]  # the track that each undecided estimate has started or extended
 
 
-def _estimates(result: xr.Dataset, seen: Array) -> list[Estimate]:
+def _birth_rate(seen: Array, angles: Array, variance: Array, speed: float) -> float:
+    """New sources and strays in a window, from the estimates that have none near them just before or after.
+
+    Near is within three standard errors and the usual motion. The prior is one in `PERSISTENCE` windows.
+    """
+    place, spread = np.full((2, *seen.shape, 2), np.nan)
+    place[seen] = angles
+    spread[seen] = variance
+    alone = seen.copy()
+    for gap in (1, 2):
+        apart = np.abs((place[gap:, :, None] - place[:-gap, None] + 180) % 360 - 180)
+        gate = 3 * np.sqrt(spread[gap:, :, None] + spread[:-gap, None]) + speed
+        near = (apart < gate).all(axis=-1)
+        alone[gap:] &= ~near.any(axis=2)
+        alone[:-gap] &= ~near.any(axis=1)
+    return max(float(alone.sum() + 1) / (len(seen) + PERSISTENCE), 1 / PERSISTENCE)
+
+
+def _estimates(result: xr.Dataset, seen: Array, speed: float) -> list[Estimate]:
     def column(name: str) -> Array:
         values = result.get(f"window_{name}")
         return np.full(seen.sum(), np.nan) if values is None else values.values[seen].astype(float)
@@ -82,31 +102,32 @@ def _estimates(result: xr.Dataset, seen: Array) -> list[Estimate]:
     stretch = np.ones_like(angles)
     stretch[:, 0] = 1 / np.maximum(np.cos(np.radians(angles[:, 1])), np.radians(SWAY))
     variance = np.minimum(errors, UNMEASURED) ** 2 + (SWAY * stretch) ** 2
-    rate = np.full(len(seen), BIRTH_RATE)
+    rate = np.full(len(seen), _birth_rate(seen, angles, variance, speed))
     if "window_doubtful" in result:
-        rate[result.window_doubtful.values.astype(bool)] = 1
+        rate += result.window_doubtful.values.astype(bool)  # such a window is expected to hold a stray
     log_birth = np.log(rate[windows]) - np.log(SPANS**2 + 2 * np.pi * variance).sum(axis=1) / 2
     return list(map(Estimate, windows.tolist(), angles, variance, stretch, log_birth))
 
 
 def _start(index: int, estimate: Estimate, speed: float) -> Track:
-    mean, covariance = np.zeros((2, 2, 2)), np.zeros((2, 2, 2, 2))
+    mean = np.zeros((MODES, 2, 2))
+    covariance = np.zeros((MODES, 2, 2, 2))
     mean[..., 0] = estimate.angles
     covariance[..., 0, 0] = estimate.variance
     covariance[..., 1, 1] = (speed * estimate.stretch) ** 2
-    return Track(index, estimate.window, 0.0, False, np.log([0.5, 0.5]), mean, covariance)
+    return Track(index, estimate.window, 0.0, False, np.full(MODES, -np.log(MODES)), mean, covariance)
 
 
 def _motion(gaps: Array, speed: float) -> tuple[Array, Array]:
     """The transition matrix and the process noise (track, mode, 2, 2) over each track's gap."""
-    transition, noise = np.zeros((2, len(gaps), 2, 2, 2))
+    transition = np.zeros((len(gaps), MODES, 2, 2))
     transition[..., 0, 0] = 1
+    transition[:, 1:, 0, 1] = gaps[:, None]
+    transition[:, 1:, 1, 1] = 1
+    powers = np.array([[3, 2], [2, 1]])  # of white acceleration, integrated
+    noise = (speed * ACCELERATION[:, None, None]) ** 2 * gaps[:, None, None, None] ** powers / powers
     noise[:, 0, 0, 0] = SWAY**2 / PERSISTENCE
     noise[:, 0, 1, 1] = speed**2  # the rate with which a standing source may set off
-    transition[:, 1, 0, 1] = gaps
-    transition[:, 1, 1, 1] = 1
-    powers = np.array([[3, 2], [2, 1]])  # of white acceleration, integrated
-    noise[:, 1] = speed**2 / PERSISTENCE * gaps[:, None, None] ** powers / powers
     return transition, noise
 
 
@@ -126,12 +147,12 @@ def _extend(tracks: Sequence[Track], estimate: Estimate, speed: float) -> dict[T
 
     misfit = (TAIL_DOF + 2) * np.log1p(np.sum(innovation**2 / variance, axis=-1) / TAIL_DOF)
     evidence = -(misfit + np.log(2 * np.pi * variance).sum(axis=-1)) / 2 - estimate.log_birth
-    evidence += np.log(np.where(np.eye(2), 1 - 1 / PERSISTENCE, 1 / PERSISTENCE))
+    evidence += np.log(np.where(np.eye(MODES), 1 - 1 / PERSISTENCE, 1 / PERSISTENCE / (MODES - 1)))
     evidence += np.array([track.log_mode for track in tracks])[..., None]
     by_mode = np.logaddexp.reduce(evidence, axis=1)
     total = np.logaddexp.reduce(by_mode, axis=1)
     # Each new mode goes on from the likelier old one.
-    likelier = np.arange(len(tracks))[:, None], evidence.argmax(axis=1), np.arange(2)
+    likelier = np.arange(len(tracks))[:, None], evidence.argmax(axis=1), np.arange(MODES)
     states = zip(by_mode - total[:, None], mean[likelier], covariance[likelier], strict=True)
     extended = {}
     for track, log_ratio, state in zip(tracks, total.tolist(), states, strict=True):
@@ -190,6 +211,6 @@ def with_tracks(result: xr.Dataset) -> xr.Dataset:
     numbers = np.zeros(seen.shape, np.int32)
     if len(seen) > 1 and seen.any():
         speed = min(ANGULAR_SPEED * float(np.median(np.diff(result.time.values))), TURN_PER_WINDOW)
-        numbers[seen] = _link(_estimates(result, seen), speed)
+        numbers[seen] = _link(_estimates(result, seen, speed), speed)
     about = {"units": "1", "long_name": "track, from 1; 0 is none"}
     return result.assign(window_track=(result.window_azimuth.dims, numbers, about))
