@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,6 +34,14 @@ class Outcome(NamedTuple):
     warnings: Sequence[str] = ()
 
 
+class Item(NamedTuple):
+    """A file to process."""
+
+    file: Path
+    companions: Sequence[Path]  # read with it, if they are there
+    outputs: Sequence[Path]
+
+
 def _with_paths(value: Any, change: Callable[[Path], Any]) -> Any:
     """A command's arguments with each path changed."""
     if isinstance(value, dict):
@@ -49,25 +57,25 @@ def _state(path: Path) -> Any:
     return [str(path.resolve()), *((path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else ())]
 
 
-def _fingerprint(process: partial[Report], file: Path) -> str:
+def _fingerprint(process: partial[Report], item: Item) -> str:
     """Changes with the inputs, the options and the version."""
     from sparsense.datasets.results import package_version
 
-    text = repr([package_version(), process.func.__module__, _with_paths([file, process.args], _state)])
+    inputs = _with_paths([item.file, *item.companions, process.args], _state)
+    text = repr([package_version(), process.func.__module__, inputs])
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:20]
 
 
-def _work(
-    process: partial[Report], file: Path, paths: Sequence[Path], workers: Any, progress: Progress
-) -> Outcome:
+def _work(process: partial[Report], item: Item, workers: Any, progress: Progress) -> Outcome:
     """Process a file and write its outputs."""
     from sparsense.operators.notices import gathered
 
+    paths = item.outputs
     with ExitStack() as stack:
         parent = paths[0].parent if paths else Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        scratch = parent / STATE / _fingerprint(process, file)
+        scratch = parent / STATE / _fingerprint(process, item)
         with gathered():  # so that the result also holds what the readers tell
-            report = process(file, Job(progress, paths, workers, scratch))
+            report = process(item.file, Job(progress, paths, workers, scratch))
         write_all(report, paths)
         if scratch.exists():
             shutil.rmtree(scratch, ignore_errors=True)
@@ -124,45 +132,41 @@ def _outputs(files: Sequence[Path], targets: Sequence[Target], inputs: Sequence[
     return [list(islice(paths, len(patterns))) for _ in files]
 
 
-def _receipt(process: partial[Report], file: Path, paths: Sequence[Path]) -> tuple[Path, list[Any]]:
+def _receipt(fingerprint: str, paths: Sequence[Path]) -> tuple[Path, list[Any]]:
     """Where a finished file is recorded, and what the record says while it still holds."""
-    return paths[0].parent / STATE / f"{paths[0].name}.json", [
-        _fingerprint(process, file),
-        *map(_state, paths),
-    ]
+    return paths[0].parent / STATE / f"{paths[0].name}.json", [fingerprint, *map(_state, paths)]
 
 
-def _finished(process: partial[Report], file: Path, paths: Sequence[Path]) -> Outcome | None:
+def _finished(process: partial[Report], item: Item) -> Outcome | None:
     with suppress(OSError, ValueError, LookupError, TypeError):
-        path, expected = _receipt(process, file, paths)
+        path, expected = _receipt(_fingerprint(process, item), item.outputs)
         record = json.loads(path.read_text())
         return Outcome(**record["outcome"]) if record["made"] == expected else None
     return None
 
 
-def _task(process: partial[Report], workers: Any, item: tuple[Path, Sequence[Path], int]) -> Outcome:
+def _task(process: partial[Report], workers: Any, numbered: tuple[int, Item]) -> Outcome:
     """Process a file of a batch, and leave a receipt. With `workers` for its pieces, in the foreground."""
     from sparsense.datasets.formats.files import writing
 
     from ..common.parallel import Workers
 
-    file, paths, _ = item
-    bar = progress_bar(file.name) if workers else nullcontext(lambda share: None)
+    _, item = numbered
+    fingerprint = _fingerprint(process, item)  # now, since an input may be corrected during the work
+    bar = progress_bar(item.file.name) if workers else nullcontext(lambda share: None)
     recorder: Any = nullcontext([]) if workers else warnings.catch_warnings(record=True)
     with recorder as raised, bar as progress:
-        outcome = _work(process, file, paths, workers or Workers(), progress)
+        outcome = _work(process, item, workers or Workers(), progress)
     outcome = outcome._replace(warnings=[str(warning.message) for warning in raised])
-    if paths and not outcome.interrupted:
-        path, made = _receipt(process, file, paths)
+    if item.outputs and not outcome.interrupted:
+        path, made = _receipt(fingerprint, item.outputs)
         make_folder(path.parent)
         with writing(path) as temporary:
             temporary.write_text(json.dumps({"made": made, "outcome": outcome._asdict()}))
     return outcome
 
 
-def _run_many(
-    process: partial[Report], files: Sequence[Path], outputs: Sequence[list[Path]], workers: Any
-) -> bool:
+def _run_many(process: partial[Report], items: Sequence[Item], workers: Any) -> bool:
     """Process the files that are not yet done. Returns whether any result, new or kept, is doubtful."""
     from sparsense.operators import InputError
 
@@ -171,33 +175,35 @@ def _run_many(
     # The workers of a cluster have another working folder.
     place: Callable[[Path], Path] = Path.absolute if workers.scheduler else Path
     process = partial(process.func, *_with_paths(process.args, place))
-    items, failed, doubtful = [], 0, 0
+    files = [item.file for item in items]
+    waiting = []
+    failed = doubtful = 0
 
     def tell(index: int, outcome: Outcome, verb: str) -> bool:
         for message in outcome.warnings:
             complain("warning", f"{files[index]}: {message}")
-        _show(files[index], outcome.summary, outputs[index], verb)
+        _show(files[index], outcome.summary, items[index].outputs, verb)
         return outcome.doubtful
 
-    for index, (file, paths) in enumerate(zip(files, outputs, strict=True)):
-        if (kept := _finished(process, file, paths)) is not None:
+    for index, item in enumerate(items):
+        if (kept := _finished(process, item)) is not None:
             doubtful += tell(index, kept, "kept")
         else:
-            items.append((place(file), list(map(place, paths)), index))
+            waiting.append((index, _with_paths(item, place)))
     by_file, by_piece = (workers, None) if len(files) > 1 else (Workers(), workers)
-    for (placed, _, index), outcome in by_file.each(partial(_task, process, by_piece), items):
+    for (index, placed), outcome in by_file.each(partial(_task, process, by_piece), waiting):
         if isinstance(outcome, Exception):
             failed += 1
             cause = (
                 str(outcome) if isinstance(outcome, InputError) else f"{type(outcome).__name__}: {outcome}"
             )
-            complain("error", f"{files[index]}: {cause.removeprefix(f'{placed}: ')}")
+            complain("error", f"{files[index]}: {cause.removeprefix(f'{placed.file}: ')}")
             continue
         doubtful += tell(index, outcome, "wrote")
         if outcome.interrupted:
             raise typer.Exit(INTERRUPTED)
     say(
-        f"{len(files)} file(s): {len(items) - failed} done, {len(files) - len(items)} already done, "
+        f"{len(files)} file(s): {len(waiting) - failed} done, {len(files) - len(waiting)} already done, "
         f"{failed} failed, {doubtful} doubtful"
     )
     if failed:
@@ -205,11 +211,11 @@ def _run_many(
     return doubtful > 0
 
 
-def _run_one(process: partial[Report], file: Path, paths: Sequence[Path], workers: Any) -> bool:
+def _run_one(process: partial[Report], item: Item, workers: Any) -> bool:
     """Process a file into outputs that are named in full. Returns whether the result is doubtful."""
-    with progress_bar(file.name) as progress:
-        outcome = _work(process, file, paths, workers, progress)
-    _show(file, outcome.summary, paths)
+    with progress_bar(item.file.name) as progress:
+        outcome = _work(process, item, workers, progress)
+    _show(item.file, outcome.summary, item.outputs)
     if outcome.interrupted:
         raise typer.Exit(INTERRUPTED)
     return outcome.doubtful
@@ -222,20 +228,25 @@ def run(
     jobs: int | None,
     scheduler: str | None,
     strict: bool,
+    companions: Callable[[Path], Sequence[Path]] = lambda file: (),
 ) -> None:
     """Call ``process(file, job)`` for each file, write what was asked for, and print the summaries.
 
-    Every path among the arguments of `process` counts as an input.
+    Every path among the arguments of `process` counts as an input. So do ``companions(file)``: the files that
+    are read with one, or would be if they were there. No input is overwritten, and a change to one has the
+    file done again.
     """
     from ..common.parallel import Workers
 
     files = list({os.path.realpath(file): file for file in files}.values())
-    inputs = list(files)
+    beside = [companions(file) for file in files]
+    inputs = [*files, *chain.from_iterable(beside)]
     _with_paths(process.args, inputs.append)
     with Workers(jobs, scheduler) as workers, notices():
         if len(files) > 1 or any(map(_is_pattern, targets)) or (targets[0].path and targets[0].path.is_dir()):
-            doubtful = _run_many(process, files, _outputs(files, targets, inputs), workers)
+            items = list(map(Item, files, beside, _outputs(files, targets, inputs)))
+            doubtful = _run_many(process, items, workers)
         else:
-            doubtful = _run_one(process, files[0], check_targets(targets, inputs), workers)
+            doubtful = _run_one(process, Item(files[0], beside[0], check_targets(targets, inputs)), workers)
     if strict and doubtful:
         raise typer.Exit(DOUBTFUL)

@@ -80,6 +80,11 @@ def usual_targets(output: Path | None, plot: Path | None, also: Sequence[str] = 
     return [Target("-o", output, (*NETCDF, *also)), Target("--plot", plot, PICTURES)]
 
 
+def table_targets(output: Path | None, plot: Path | None, table: Path | None) -> list[Target]:
+    """The usual ones, of a command that also writes a table with ``--csv`` or ``-o``."""
+    return [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
+
+
 def check_targets(
     targets: Sequence[Target], inputs: Sequence[Path], *, new_folders: bool = False
 ) -> list[Path]:
