@@ -1,6 +1,9 @@
 """Sensor positions, and fields of phasors measured at them."""
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,10 +12,13 @@ from sparsense.operators.checks import Array, InputError, as_array
 from sparsense.operators.notices import assume, concern
 from sparsense.operators.plane_wave import as_positions
 
+from .formats.acoular import holds_positions, is_xml, read_mic_array
 from .formats.arrays import open_arrays
 from .formats.cells import listed
+from .formats.channel_files import in_channel_order
 from .formats.files import PathLike, reading
 from .formats.missing import find_sentinels
+from .formats.sigmf_array import GEOMETRY, is_sigmf, open_sigmf_array
 from .formats.tables import Table, plain_name, read_table
 from .formats.units import factor, split_unit
 from .places import LAT_NAMES, LON_NAMES, degrees, local_metres
@@ -33,6 +39,11 @@ CHANNEL_NAMES = ("channel", "ch", "chan", "kanal", "channel_number", "channel_id
 NUMBER_NAMES = ("mic", "microphone", "sensor", "element", "antenna", "id", "index", "number", "no", "nr")
 # Bytes for each phasor while directions are fitted.
 WORK = 80
+SPEED_NAMES = ("propagation_speed", "sound_speed", "speed_of_sound", "speed")
+# What follows a recording's stem in the name of its geometry. The first that is there counts.
+GEOMETRY_ENDINGS = (".geometry.csv", ".geometry.xml", ".xml")
+# The end of a stem that names a channel, as in take_ch01.
+CHANNEL_ENDING = re.compile(r"[\W_]*((?<![a-z])(ch|chan|channel|mic|tr|track))?[\W_]*\d+$", re.I)
 
 
 def _named_axes(table: Table) -> dict[int, tuple[int, int]]:
@@ -121,11 +132,18 @@ def _channel_order(table: Table, column: int) -> Array:
     return order
 
 
+def _from_sigmf(file: Path, units: str | None) -> Array:
+    if (positions := open_sigmf_array([file]).positions(units)) is None:
+        raise InputError(f"has no point in {GEOMETRY} for each channel; pass a table of the positions")
+    return positions
+
+
 def read_geometry(path: PathLike, *, units: str | None = None, sheet: str | int | None = None) -> Array:
     """Read positions (sensor, 3) in metres from a table with a row for each sensor.
 
     The columns are x, y and z, or east, north and height, or latitude and longitude, which become metres
-    east and north of the array's middle. A column `channel` gives the order.
+    east and north of the array's middle. A column `channel` gives the order. The file may also be
+    Acoular's XML, or a SigMF recording with `spatial:element_geometry`.
 
     Parameters
     ----------
@@ -135,7 +153,11 @@ def read_geometry(path: PathLike, *, units: str | None = None, sheet: str | int 
     sheet : str or int, optional
         Of a workbook.
     """
-    with reading(path, "an array geometry"):
+    with reading(path, "an array geometry") as file:
+        if is_sigmf(file):
+            return _from_sigmf(file, units)
+        if is_xml(file):
+            return read_mic_array(file, units)
         table = read_table(path, sheet)
         order, axes = table.find(*CHANNEL_NAMES, *NUMBER_NAMES), _named_axes(table)
         lon, lat = table.find(*LON_NAMES), table.find(*LAT_NAMES)
@@ -160,8 +182,25 @@ def read_geometry(path: PathLike, *, units: str | None = None, sheet: str | int 
         return positions if order is None else positions[_channel_order(table, order)]
 
 
+def geometries_beside(files: Sequence[Path]) -> list[Path]:
+    """Where the geometry of a recording is looked for. `files` are its own, or one for each channel."""
+    first = in_channel_order(files)[0]
+    stems = [first.stem] if len(files) == 1 else [CHANNEL_ENDING.sub("", first.stem), first.stem]
+    return [first.parent / (stem + ending) for stem in stems if stem for ending in GEOMETRY_ENDINGS]
+
+
+def find_geometry(files: Sequence[Path]) -> Path | None:
+    """The first of `geometries_beside` that is there. XML that a recorder left is passed over."""
+    there = (path for path in geometries_beside(files) if path.is_file())
+    for path in there:
+        with suppress(OSError):
+            if path.stem.endswith(".geometry") or holds_positions(path):
+                return path
+    return None
+
+
 def read_field(path: PathLike, variable: str | None = None, units: str | None = None) -> dict[str, Any]:
-    """Read `field`, and `positions`, `wavenumber` or `frequency` where present, from an array file."""
+    """Read `field`, and `positions`, `wavenumber`, `frequency` and `speed` if present, from an array file."""
     with open_arrays(path) as variables:
         name = variables.choose(variable, ("field", "data", "y"), (1, 2), "--variable")
         field = variables.read(name, WORK)
@@ -175,4 +214,5 @@ def read_field(path: PathLike, variable: str | None = None, units: str | None = 
         return found | {
             "wavenumber": variables.number("wavenumber", base="1/m"),
             "frequency": variables.number("frequency", base="Hz"),
+            "speed": variables.number(*SPEED_NAMES, base="m/s"),
         }

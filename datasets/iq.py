@@ -7,10 +7,13 @@ import numpy as np
 import xarray as xr
 
 from sparsense.operators.checks import Array, InputError, as_array, as_finite, as_positive
+from sparsense.operators.notices import concern, note
 
 from .formats.arrays import open_arrays
-from .formats.files import PathLike, reading
+from .formats.files import PathLike, check_size, reading
 from .formats.sigmf import SIGMF, open_sigmf
+from .formats.sigmf_array import SigmfArray
+from .geometry import WORK
 
 IQ_NAMES = ("iq", "samples", "waveform", "rx", "received", "data", "x")
 # What a file may say of the cell, with the units.
@@ -21,6 +24,13 @@ CELL = {
     "format": "1",
     "frequency": "Hz",
 }
+# A signal this share of the carrier away from it has a wavelength that moves a bearing of 45 degrees by 3.
+NARROW_BAND = 0.05
+# An offset is steady if its square is so many times its variance over so many blocks of samples. Noise
+# gives that in under one case in a million.
+STEADY, BLOCKS = 25, 16
+# A receiver's DC offset is taken to stay under this share of the power. A stronger constant is a carrier.
+DC_SHARE = 0.1
 
 
 def _from_arrays(path: Path, variable: str | None) -> tuple[Array, dict[str, Any]]:
@@ -93,3 +103,41 @@ def read_iq(
         end = None if duration is None else first + int(np.ceil(as_positive(duration, "duration") * rate))
         about |= {"fs": rate, "start": first / rate}
         return xr.DataArray(read(slice(first, end)), dims=("sample", "antenna"), attrs=about)
+
+
+def _remove_dc_offset(field: Array) -> None:
+    """Take out a constant, which would pass for a source, unless it is strong enough to be one. In place."""
+    if field.shape[1] < BLOCKS**2:
+        return
+    means = np.array([block.mean(axis=1, dtype=complex) for block in np.array_split(field, BLOCKS, axis=1)])
+    offset = means.mean(axis=0)
+    power = np.sum(np.abs(offset) ** 2)
+    if power <= STEADY * means.var(axis=0, ddof=1).sum() / BLOCKS:
+        return
+    share = power / sum(np.mean(np.abs(channel).astype(float) ** 2) for channel in field)
+    if share < DC_SHARE:
+        field -= offset[:, None]
+        note(f"removed a constant with {100 * share:.2g}% of the power, as the receiver's DC offset")
+    else:
+        note(
+            f"a constant has {share:.0%} of the power, and is taken as a carrier at the centre frequency; if "
+            "it is the receiver's DC offset, subtract it"
+        )
+
+
+def sigmf_field(array: SigmfArray, frequency: float | None = None) -> dict[str, Any]:
+    """Complex samples as `field` (sensor, snapshot), with their centre `frequency` in Hz.
+
+    The argument `frequency` is the signal's own, where the caller knows it.
+    """
+    centre = array.frequency()
+    count = array.channels * array.frames
+    check_size(f"{array.frames} samples on {array.channels} channels", 8 * count, WORK * count)
+    field = as_array(array.samples(0, array.frames), "the signal").T
+    _remove_dc_offset(field)
+    if frequency is None and centre and array.rate and array.rate / 2 > NARROW_BAND * centre:
+        concern(
+            f"the band reaches {array.rate / 2 / centre:.0%} to each side of {centre:.10g} Hz, whose "
+            "wavelength is taken for all of it; pass the signal's own --frequency"
+        )
+    return {"field": field, "frequency": centre}

@@ -3,6 +3,7 @@
 import json
 import re
 import tarfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,15 @@ META, DATA, ARCHIVE = SIGMF = ".sigmf-meta", ".sigmf-data", ".sigmf"
 class Recording(NamedTuple):
     raw: Array  # (sample, channel, part), mapped from the file; the parts are I and Q, or one real value
     fields: dict[str, Any]  # the global ones
+    captures: list[dict[str, Any]]
+
+    def capture_starts(self) -> list[int]:
+        """Counted from the file's first sample. Writers differ on whether they count `core:offset` in."""
+        starts = [int(capture.get("core:sample_start", 0)) for capture in self.captures]
+        if starts != sorted(starts):
+            raise InputError("its captures are not in the order of their core:sample_start; sort them")
+        offset = int(self.fields.get("core:offset", 0))
+        return [start - offset for start in starts] if starts[0] >= offset else starts
 
     def samples(self, part: slice) -> Array:
         """(sample, channel), with integers scaled to a full scale of 1."""
@@ -23,6 +33,20 @@ class Recording(NamedTuple):
         if self.raw.dtype.kind in "iu":
             values = values / np.float32(2 ** (8 * self.raw.itemsize - 1)) - (self.raw.dtype.kind == "u")
         return values[..., 0] + 1j * values[..., 1] if values.shape[2] == 2 else values[..., 0]
+
+
+def _data_file(file: Path, about: dict[str, Any]) -> Path:
+    return file.with_name(Path(about["global"].get("core:dataset") or file.stem + DATA).name)
+
+
+def sigmf_files(file: Path) -> list[Path]:
+    """The archive, or the metadata and the samples, whether they are there or not."""
+    if file.suffix.lower() == ARCHIVE:
+        return [file]
+    meta = file if file.suffix.lower() == META else file.with_suffix(META)
+    with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):  # `open_sigmf` tells of these
+        return [meta, _data_file(file, json.loads(meta.read_bytes()))]
+    return [meta, file.with_suffix(DATA)]
 
 
 def _parts(file: Path) -> tuple[dict[str, Any], Path, int, int]:
@@ -38,7 +62,7 @@ def _parts(file: Path) -> tuple[dict[str, Any], Path, int, int]:
     if not meta.is_file():
         raise InputError(f"{meta.name} is not beside it; the samples cannot be read without")
     about = json.loads(meta.read_bytes())
-    data = file.with_name(Path(about["global"].get("core:dataset") or file.stem + DATA).name)
+    data = _data_file(file, about)
     if not data.is_file():
         raise InputError(f"{data.name} is not beside it; it holds the samples")
     return about, data, 0, data.stat().st_size
@@ -64,4 +88,4 @@ def open_sigmf(file: Path) -> Recording:
             f"its {size} bytes are no whole number of {stated} samples on {shape[0]} channel(s), so it is "
             "cut short or mislabelled; copy it again"
         )
-    return Recording(np.memmap(data, dtype, "r", offset + header, (count, *shape)), fields)
+    return Recording(np.memmap(data, dtype, "r", offset + header, (count, *shape)), fields, captures)
