@@ -1,6 +1,7 @@
 """Maximum-likelihood directions: add a source where it explains most, then move all of them."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
@@ -44,6 +45,14 @@ class PlaneWaveDictionary(GridSearch):
                 "many directions to "
                 "search; check that positions are in metres, or lower the frequency"
             )
+
+    def with_data(self, data: Array, snapshots: float) -> "PlaneWaveDictionary":
+        """The same array and search grid for other `data`."""
+        other = copy(self)
+        other.search = self.search
+        other.data, other.snapshots, other.looks = data, data.shape[-1], snapshots * len(data)
+        other.energy = float(np.vdot(data, data).real)
+        return other
 
     def turns(self, parameters: Array) -> Array:
         return self.cell * np.einsum("fmr,kdr->fmdk", self.positions, self.space.tangents(parameters))

@@ -1,20 +1,36 @@
 """`locate`: directions from the field at one frequency."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from sparsense.operators.checks import Array, InputError, as_array, as_choice, as_count, as_positive
 from sparsense.operators.plane_wave import as_positions
+from sparsense.recovery.offgrid.evidence import Snapshots
 from sparsense.recovery.offgrid.fitting import solve
+from sparsense.recovery.offgrid.independent import most_independent
 from sparsense.recovery.runtime import one_blas_thread
 
 from ..common.stacks import stackable
 from ..common.verdicts import judged
 from . import gridded
 from .directions import DirectionSpace
-from .fitting import PlaneWaveDictionary, find_sources
+from .fitting import PlaneWaveDictionary
+from .grating_lobes import aliases
+from .manifold import ArrayManifold
+from .phasor_check import (
+    check_line,
+    doubt_count,
+    doubt_errors,
+    doubt_model,
+    halves_apart,
+    tell_aliases,
+    tolerance,
+)
+from .phasor_faults import read_repaired
+from .phasors import MANY_SNAPSHOTS, has_covariance
 from .report import as_result, live_sensors, sky_map
 
 PAPER = {
@@ -23,13 +39,15 @@ PAPER = {
     "pruning": gridded.pruning,
 }
 METHODS = ("auto", *PAPER)
+# A flat array cannot see an error of its scale. It is taken to be this share of the gains' error, which makes
+# 0.7% for 1 dB and 5 degrees.
+HIDDEN_SCALE = 0.05
 
 
-def as_source_count(sources: Any, sensors: int) -> int | None:
-    if sources is not None and as_count(sources, "sources") >= sensors:
-        raise InputError(
-            f"sources is {sources}, but {sensors} working sensors find at most {sensors - 1}; lower it"
-        )
+def as_source_count(sources: Any, sensors: int, most: int | None = None) -> int | None:
+    most = sensors - 1 if most is None else most
+    if sources is not None and as_count(sources, "sources") > most:
+        raise InputError(f"sources is {sources}, but {sensors} working sensors find at most {most}; lower it")
     return None if sources is None else int(sources)
 
 
@@ -38,6 +56,65 @@ def beam_power(waves: PlaneWaveDictionary, points: Array) -> Array:
     data = waves.data.astype(np.complex64)
     parts = np.array_split(points, 1 + len(points) * waves.data[..., 0].size // 2**21)
     return np.concatenate([np.sum(np.abs(waves.beams(part) @ data) ** 2, axis=(0, 2)) for part in parts])
+
+
+class Found(NamedTuple):
+    points: Array
+    covariance: Array  # in radians squared
+    amplitude: Array  # (source, snapshot), at the middle of the array
+    noise: float
+    waves: PlaneWaveDictionary  # with the data as repaired
+    about: dict[str, Any]
+
+
+def _by_paper(waves: PlaneWaveDictionary, data: Array, method: str, count: int | None) -> Found:
+    found = solve(waves, PAPER[method](waves, count))
+    left = float(np.linalg.norm(waves.residual(found)) ** 2)
+    noise = left / max(waves.residual_dof(len(found.parameters)), 0.5)
+    amplitude = np.linalg.lstsq(waves.atoms(found.parameters)[0], data)[0]
+    about = {"relative_residual": float(np.sqrt(left / waves.energy))}
+    return Found(found.parameters, waves.covariance(found, noise), amplitude, noise, waves, about)
+
+
+def _by_evidence(manifold: ArrayManifold, data: Array, sources: Any, numbers: Array, allowed: float) -> Found:
+    waves, snapshots = manifold.waves, data.shape[1]
+    most = manifold.rows - 1
+    if sources is not None and has_covariance(manifold.rows, snapshots):
+        most = max(most, most_independent(manifold))
+    count = as_source_count(sources, manifold.rows, most)
+    reading, order = read_repaired(manifold, Snapshots(waves.data[0], snapshots), count, numbers)
+    best, data = reading.best, data[order]
+    covariance = best.covariance * waves.cell**2
+    errors = np.sqrt(np.trace(covariance, axis1=1, axis2=2))
+    doubt_count(reading, snapshots, count is not None, allowed)
+    doubt_model(reading, count is not None, errors)
+    doubt_errors(errors, allowed)
+    if not manifold.space.closed:
+        stretch = HIDDEN_SCALE * best.mismatch * reading.points
+        covariance = covariance + stretch[:, :, None] * stretch[:, None]
+    signals = best.estimator @ data
+    atoms = np.exp(best.sources.gains)[:, None] * reading.manifold.atoms(best.sources.parameters)
+    power = np.maximum(np.mean(np.abs(signals) ** 2, axis=1), np.finfo(float).tiny)
+    amplitude = signals * np.sqrt(best.sources.power / power)[:, None]
+    about = {
+        "relative_residual": float(np.linalg.norm(data - atoms @ amplitude) / np.linalg.norm(data)),
+        "sensor_mismatch": best.mismatch if snapshots > 1 and best.size else np.nan,
+        "check": check_line(reading, snapshots, halves_apart(reading, data, allowed)),
+    }
+    repaired = waves.with_data(reading.manifold.undo(waves.data[:, order]), snapshots)
+    return Found(reading.points, covariance, amplitude, best.sources.noise, repaired, about)
+
+
+def _with_aliases(waves: PlaneWaveDictionary, found: Found) -> tuple[Array, Array, str]:
+    """The points to report, their covariance widened to their aliases, and the attribute `ambiguity`."""
+    sets = [aliases(waves, *source) for source in zip(found.points, found.covariance, strict=True)]
+    points, covariance = found.points.copy(), found.covariance.copy()
+    for source, members in enumerate(sets):
+        points[source] = members[0]
+        spread = np.mean(np.sum((members - members[0]) ** 2, axis=1))
+        covariance[source] += spread / waves.dimensions * np.eye(waves.dimensions)
+    lines = [line for line in (waves.space.rule, tell_aliases(waves.space, sets)) if line not in ("none", "")]
+    return points, covariance, "; ".join(lines) or "none"
 
 
 @stackable(("recording", "frame"), 2)
@@ -93,27 +170,29 @@ def locate(
             f"field has shape {given.shape}, but positions has {len(places)} sensors; pass (sensor[, "
             "snapshot])"
         )
-    scale = float(np.abs(given).max()) or 1.0
-    data = given.reshape(len(given), -1).astype(complex) / scale
-    level = np.linalg.norm(data, axis=1)
+    peak = float(np.abs(given).max()) or 1.0
+    data = given.reshape(len(given), -1).astype(complex) / peak
+    level, numbers = np.linalg.norm(data, axis=1), np.arange(len(data))
     # In a few snapshots, waves can all but cancel at a sensor that works.
-    live = live_sensors(level if data.shape[1] >= 8 else (level > 0) * 1.0, "field", np.arange(len(data)))
-    data, places = data[live], places[live]
-    count, space = as_source_count(sources, len(data)), DirectionSpace(places, k, horizon)
+    live = live_sensors(level if data.shape[1] >= MANY_SNAPSHOTS else (level > 0) * 1.0, "field", numbers)
+    rms = float(np.sqrt(np.mean(np.abs(data[live]) ** 2)))
+    data, places, space = data[live] / rms, places[live], DirectionSpace(places[live], k, horizon)
     with one_blas_thread():
-        factor = np.asarray(np.linalg.qr(data.conj().T, "r")).conj().T if data.shape[1] > len(data) else data
-        waves = PlaneWaveDictionary(space, np.array([k]), factor[None], data.shape[1])
-        found = find_sources(waves, count) if method == "auto" else solve(waves, PAPER[method](waves, count))
-        atoms = np.exp(1j * k * places @ space.directions(found.parameters).T)
-        amplitude = np.linalg.lstsq(atoms, data)[0]
-        left = np.linalg.norm(waves.residual(found)) ** 2
-        noise = float(left / max(waves.residual_dof(len(amplitude)), 0.5))
-        amplitude = (
-            (amplitude * scale).astype(np.result_type(given, np.complex64)).reshape(-1, *given.shape[1:])
-        )
-        about = {"method": method, "wavenumber": k, "relative_residual": float(np.sqrt(left / waves.energy))}
-        result = as_result(
-            space, found.parameters, waves.covariance(found, noise), amplitude, places, **about
-        )
-        result["noise_variance"] = ((), noise * scale**2, {"units": "1"})
-        return result.assign(sky_map=sky_map(space, lambda points: beam_power(waves, points), waves.cell))
+        snapshots = Snapshots.of(data)
+        waves = PlaneWaveDictionary(space, np.array([k]), snapshots.factor[None], snapshots.number)
+        if method == "auto":
+            found = _by_evidence(
+                ArrayManifold(waves, k * places), data, sources, numbers[live], tolerance(space, k)
+            )
+        else:
+            found = _by_paper(waves, data, method, as_source_count(sources, len(data)))
+        points, covariance, ambiguity = _with_aliases(waves, found)
+        # The fit's phases are those at the middle of the array.
+        shift = np.exp(-1j * k * space.directions(points) @ places.mean(axis=0))
+        amplitude = found.amplitude * (shift * peak * rms)[:, None]
+        amplitude = amplitude.astype(np.result_type(given, np.complex64)).reshape(-1, *given.shape[1:])
+        result = as_result(space, points, covariance, amplitude, places, method=method, wavenumber=k)
+        result.attrs.update(found.about, ambiguity=ambiguity)
+        result["noise_variance"] = ((), found.noise * (peak * rms) ** 2, {"units": "1"})
+        result["sky_map"] = sky_map(space, partial(beam_power, found.waves), waves.cell)
+        return result

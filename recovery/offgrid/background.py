@@ -1,0 +1,91 @@
+"""The noise at an array, and the number of signals that stand out from it, whatever their form."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsense.operators.checks import Array
+
+from .evidence import Manifold, Snapshots, Start, rank_costs
+from .fitting import RESOLUTION
+from .independent import IndependentSources
+
+
+class Background(NamedTuple):
+    """A noise covariance of unit mean variance: each sensor's own `deviation`, and a diffuse part.
+
+    Divided by the deviations, its inverse is ``I - absorbed @ absorbed^H``.
+    """
+
+    deviation: Array
+    absorbed: Array  # (row, n), with orthogonal columns
+    cost: float  # its log determinant in all snapshots, and its Occam factor
+
+    @classmethod
+    def white(cls, rows: int) -> "Background":
+        return cls(np.ones(rows), np.zeros((rows, 0)), 0.0)
+
+    @property
+    def is_diffuse(self) -> bool:
+        return self.absorbed.size > 0
+
+    def decorrelate(self, values: Array) -> Array:
+        """Whiten `values` that are divided by the deviations already. This is a Hermitian map."""
+        if not self.is_diffuse:
+            return values
+        kept = np.sqrt(1 - np.sum(np.abs(self.absorbed) ** 2, axis=0))
+        return values - (self.absorbed / (1 + kept)) @ (self.absorbed.conj().T @ values)
+
+    def whiten(self, values: Array) -> Array:
+        return self.decorrelate(values / self.deviation[:, None])
+
+
+class Spectrum(NamedTuple):
+    """The signals that stand out from a `background` of the variance `noise`."""
+
+    background: Background
+    noise: float
+    values: Array  # their eigenvalues, in the whitened covariance
+    signals: Array  # (row, signal): the data along each one's unit waveform
+    cost: float
+
+
+def spectrum(data: Snapshots, background: Background, rank: int | None = None) -> Spectrum:
+    white = background.whiten(data.factor)
+    _, sizes, waveforms = np.linalg.svd(white, full_matrices=False)
+    floor = RESOLUTION * float(sizes @ sizes)
+    values = (sizes**2 + floor) / data.number
+    costs, noises = rank_costs(values, floor, data.number, len(white), len(white))
+    rank = int(np.argmin(costs)) if rank is None else rank
+    signals = data.factor @ waveforms[:rank].conj().T
+    return Spectrum(background, float(noises[rank]), values[:rank], signals, costs[rank] + background.cost)
+
+
+def _background(parts: list[Array], snapshots: int) -> Background:
+    scale = sum(parts).diagonal().real.mean()
+    deviation = np.sqrt(parts[0].diagonal() / scale)
+    values, vectors = np.zeros(0), np.zeros((len(deviation), 0))
+    if len(parts) > 1:
+        values, vectors = np.linalg.eigh(parts[1] / scale / np.outer(deviation, deviation))
+        values = values.clip(0)
+    determinant = 2 * np.log(deviation).sum() + np.log1p(values).sum()
+    return Background(deviation, vectors * np.sqrt(values / (1 + values)), snapshots * float(determinant))
+
+
+def coloured_spectrum(manifold: Manifold, data: Snapshots, coherence: Array, white: Spectrum) -> Spectrum:
+    """The likeliest of `white` and of fewer signals in unequal or diffuse noise, by factor analysis."""
+    best, rows = white, manifold.rows
+    values = np.linalg.svd(data.factor, compute_uv=False) ** 2 / data.number
+    for diffuse in (None, coherence):
+        for rank in range(min(len(white.values) + 1, rows - 1, data.number - 1)):
+            model = IndependentSources(manifold, data, diffuse, rank)
+            noise = float(values[rank:].sum()) / (rows - rank)
+            start = Start(manifold.grid[0][:0], np.zeros(0), np.zeros(rows, complex), noise)
+            state, cost, _, _ = model.converge(model.state(start), best.cost)
+            if cost < best.cost:
+                found = spectrum(data, _background(model.backgrounds(state), data.number), rank)
+                background = found.background._replace(cost=found.background.cost + cost - found.cost)
+                best = found._replace(background=background, cost=cost)
+            if rank > len(best.values):
+                break
+    return best
