@@ -25,12 +25,12 @@ ACCELERATION = np.array([0.0, 0.02, 0.4])
 MODES = len(ACCELERATION)
 # The scatter of a standing source beyond its stated error: a head sways by 5 cm at 2 m.
 SWAY = 1.5
-# The error of an estimate that states none, as is usual for a small array in a room.
-USUAL_ERROR = 5.0
+# The errors in azimuth and elevation where none are stated, as of a small flat array in a room.
+USUAL_ERRORS = np.array([5.0, 15.0])
 # New sources and strays come from anywhere in these spans of azimuth and elevation.
 SPANS = np.array([360.0, 90.0])
-# Echoes give the errors long tails: those of Student's t with so many degrees of freedom.
-TAIL_DOF = 6
+# Echoes give each angle's error long tails: those of Student's t with so many degrees of freedom.
+TAIL_DOF = 4
 # A track is confirmed once it is a hundred times as likely as strays in its place.
 CONFIRMED = np.log(100)
 # Bounds on the search: the hypotheses, the tracks in each, and the estimates that wait for a decision.
@@ -94,7 +94,8 @@ def _estimates(result: xr.Dataset, seen: Array, speed: float) -> list[Estimate]:
 
     windows = np.nonzero(seen)[0]
     angles = np.c_[column("azimuth"), column("elevation")]
-    errors = np.nan_to_num(np.c_[column("azimuth_error"), column("elevation_error")], nan=USUAL_ERROR)
+    errors = np.c_[column("azimuth_error"), column("elevation_error")]
+    errors = np.where(np.isnan(errors), USUAL_ERRORS, errors)
     # Where all sources are level by rule, their equal elevations are no evidence of a link.
     unmeasured = np.isnan(angles[:, 1]) | np.allclose(angles[:, 1], 0)
     errors[unmeasured, 1] = UNMEASURED
@@ -145,8 +146,8 @@ def _extend(tracks: Sequence[Track], estimate: Estimate, speed: float) -> dict[T
     mean += gain * innovation[..., None]
     covariance -= gain[..., None] * covariance[..., :1, :]
 
-    misfit = (TAIL_DOF + 2) * np.log1p(np.sum(innovation**2 / variance, axis=-1) / TAIL_DOF)
-    evidence = -(misfit + np.log(2 * np.pi * variance).sum(axis=-1)) / 2 - estimate.log_birth
+    misfit = (TAIL_DOF + 1) * np.log1p(innovation**2 / variance / TAIL_DOF)
+    evidence = -np.sum(misfit + np.log(2 * np.pi * variance), axis=-1) / 2 - estimate.log_birth
     evidence += np.log(np.where(np.eye(MODES), 1 - 1 / PERSISTENCE, 1 / PERSISTENCE / (MODES - 1)))
     evidence += np.array([track.log_mode for track in tracks])[..., None]
     by_mode = np.logaddexp.reduce(evidence, axis=1)

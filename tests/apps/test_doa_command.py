@@ -196,8 +196,8 @@ def test_bad_speeds_and_a_table_of_tracks(cli, refused, sound):
     write_xml("a.geometry.xml", RING)
     assert "light or auto" in refused("doa", "a.wav", "--speed", "fast")
     assert "above 0" in refused("doa", "a.wav", "--speed", "0")
-    cli("doa", "a.wav", "--window", "250ms", "-o", "a.csv")
-    table = pd.read_csv("a.csv").drop_duplicates("time_s")
+    cli("doa", "a.wav", "--window", "250ms", "--sources", 1, "-o", "a.csv")
+    table = pd.read_csv("a.csv")
     assert table.time_s.tolist() == [0.125, 0.375, 0.625, 0.875] and table.track.tolist() == [1] * 4
     assert table.azimuth_deg.tolist() == near([70] * 4)
 
