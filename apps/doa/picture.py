@@ -11,6 +11,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from sparsense.operators.checks import Array
 
@@ -38,54 +39,57 @@ def _map_label(result: xr.Dataset) -> str:
 
 
 def _bars(errors: Array) -> Array:
-    """Errors as they can be drawn: none where unknown, and at most all round."""
-    return np.nan_to_num(errors).clip(0, 360)
+    """Errors as they can be drawn: none where they are unknown or without bound."""
+    return np.nan_to_num(errors, posinf=0)
 
 
-def _mark_azimuth(axes: Axes, number: int, azimuth: float, error: float, colour: str) -> None:
-    """A source that has no elevation to show."""
-    axes.axvline(azimuth, color="r", linewidth=1)
-    for turn in (-360, 0, 360):
-        axes.axvspan(azimuth + turn - error, azimuth + turn + error, color="r", alpha=0.15, linewidth=0)
-    axes.annotate(
-        str(number),
-        (azimuth, 1),
-        (4, -14),
-        xycoords=axes.get_xaxis_transform(),
-        textcoords="offset points",
-        color=colour,
-        weight="bold",
-    )
+def _number(
+    axes: Axes, number: int, place: tuple[float, float], offset: tuple[int, int], **style: Any
+) -> None:
+    """A source's number, legible on any ground."""
+    outline = [withStroke(linewidth=3, foreground="w")]
+    style |= {"color": "darkred", "weight": "bold", "ha": "center", "va": "center", "path_effects": outline}
+    axes.annotate(str(number), place, offset, textcoords="offset points", **style)
+
+
+def _mark_sources(axes: Axes, result: xr.Dataset, is_curve: bool) -> None:
+    """A ring with error bars for each; or a line, where there is no elevation to show."""
+    errors = _bars(result.azimuth_error.values), _bars(result.elevation_error.values)
+    sources = zip(result.azimuth.values, result.elevation.values, *errors, strict=True)
+    for index, (azimuth, elevation, across, up) in enumerate(sources):
+        if is_curve or np.isnan(elevation):
+            axes.axvline(azimuth, color="r", linewidth=1, zorder=1)
+            for centre in azimuth + np.array([-360, 0, 360]):
+                axes.axvspan(centre - across, centre + across, color="r", alpha=0.15, linewidth=0)
+            stepped = -12 * (1 + index % 8)  # so that the numbers of close sources stay apart
+            _number(axes, index + 1, (azimuth, 1), (0, stepped), xycoords=axes.get_xaxis_transform())
+        else:
+            axes.errorbar(azimuth, elevation, up, across, "o", color="r", fillstyle="none", markersize=11)
+            inwards = 12 if azimuth < 345 else -12, 12 if elevation < 75 else -12
+            _number(axes, index + 1, (azimuth, elevation), inwards)
 
 
 def _draw_sky(axes: Axes, result: xr.Dataset) -> None:
     """The map as an image, or as a curve where it says nothing of elevation."""
-    level = 10 * np.log10(np.maximum(np.nan_to_num(result.sky_map.values), 1e-10))
+    power = np.nan_to_num(result.sky_map.values)
+    level = 10 * np.log10(np.maximum(np.c_[power, power[:, 0]], 1e-10))  # closed at 360 degrees
+    azimuths = np.r_[result.map_azimuth.values, result.map_azimuth.values[0] + 360]
     is_curve = bool(result.attrs.get("horizon")) or bool((level == level[0]).all())
     if is_curve:
         level = level[np.abs(result.map_elevation.values).argmin()]
     lowest = min(-1.0, max(-RANGE_DB, level.min()))
     if is_curve:
-        azimuths = result.map_azimuth.values
-        axes.plot(np.r_[azimuths, azimuths[0] + 360], np.r_[level, level[0]])
+        axes.plot(azimuths, level)
         axes.set(ylabel=_map_label(result), ylim=(1.05 * lowest, -0.1 * lowest))
         axes.grid(alpha=0.3)
     else:
-        extent = (*edges(result.map_azimuth.values), *edges(result.map_elevation.values))
-        image = axes.imshow(level, origin="lower", extent=extent, vmin=lowest, vmax=0, aspect="auto")
+        extent = (*edges(azimuths), *edges(result.map_elevation.values))
+        image = axes.imshow(
+            level, origin="lower", extent=extent, vmin=lowest, vmax=0, aspect="auto", interpolation="bilinear"
+        )
         axes.figure.colorbar(image, cax=axes.inset_axes((1.015, 0, 0.02, 1)), label=_map_label(result))
         axes.set(ylabel="elevation (degrees)", ylim=(-90, 90), yticks=range(-90, 91, 30))
-    errors = _bars(result.azimuth_error.values), _bars(result.elevation_error.values)
-    sources = zip(result.azimuth.values, result.elevation.values, *errors, strict=True)
-    for number, (azimuth, elevation, across, up) in enumerate(sources, 1):
-        if is_curve or np.isnan(elevation):
-            _mark_azimuth(axes, number, azimuth, across, "r" if is_curve else "w")
-            continue
-        axes.errorbar(azimuth, elevation, up, across, "o", color="r", fillstyle="none", markersize=11)
-        inwards = 9 if azimuth < 345 else -16, 9 if elevation < 75 else -16
-        axes.annotate(
-            str(number), (azimuth, elevation), inwards, textcoords="offset points", color="w", weight="bold"
-        )
+    _mark_sources(axes, result, is_curve)
     axes.set(xlabel="azimuth (degrees)", xlim=(0, 360), xticks=AZIMUTH_TICKS)
     if (rule := result.attrs["ambiguity"]) != "none":
         wrapped = textwrap.fill(rule[:1].upper() + rule[1:], WIDTH * LETTERS_PER_INCH, max_lines=3)
@@ -99,7 +103,7 @@ def _draw_array(axes: Axes, result: xr.Dataset) -> None:
     for number, angle in enumerate(np.radians(result.azimuth.values), 1):
         tip = x.mean() + length * np.cos(angle), y.mean() + length * np.sin(angle)
         axes.plot([x.mean(), tip[0]], [y.mean(), tip[1]], "r", linewidth=1)
-        axes.annotate(str(number), tip)
+        _number(axes, number, tip, (0, 0))
     axes.set(title="The array from above", xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", "datalim")
     axes.margins(0.1)
