@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsense.operators.checks import Array, InputError
+from sparsense.operators.checks import Array, InputError, as_count
 
 META, DATA, ARCHIVE = SIGMF = ".sigmf-meta", ".sigmf-data", ".sigmf"
 
@@ -79,7 +79,7 @@ def open_sigmf(file: Path) -> Recording:
     if any(capture.get("core:header_bytes") for capture in captures[1:]):
         raise InputError("there are headers between its captures; save one capture by itself")
     header = int(captures[0].get("core:header_bytes", 0))
-    shape = int(fields.get("core:num_channels", 1)), 1 + (found[1] == "c")
+    shape = as_count(int(fields.get("core:num_channels", 1)), "core:num_channels"), 1 + (found[1] == "c")
     count, rest = divmod(
         size - header - fields.get("core:trailing_bytes", 0), dtype.itemsize * np.prod(shape)
     )
