@@ -35,6 +35,7 @@ class PlaneWaveDictionary(GridSearch):
     ) -> None:
         super().__init__(wavenumbers[:, None, None] * space.local, data, space.cell(wavenumbers.max()))
         self.space, self.dimensions, self.looks = space, space.dimensions, snapshots * len(data)
+        self.wavenumbers = wavenumbers
         self.energy = energy or self.energy
         self.step = min(0.2, 0.6 * self.cell)
         # Past the horizon lies the opposite one's alias, if the sensors are half a wavelength apart.

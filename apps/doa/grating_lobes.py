@@ -52,7 +52,7 @@ def aliases(waves: PlaneWaveDictionary, point: Array, covariance: Array) -> Arra
     plausible = left < PLAUSIBLE * unit + ROUNDING
     found, exact = np.vstack([point, tops[plausible]]), np.append(True, left[plausible] < ROUNDING)
     lengths = np.linalg.norm(found, axis=1).round(9)
-    real = lengths <= max(1 + 2 * np.sqrt(np.trace(covariance)), lengths.min())
+    real = lengths <= max(1 + np.sqrt(np.trace(covariance)), lengths.min())
     # Among equals, the nearest to broadside is reported.
     order = np.lexsort((lengths, ~exact))
     return found[order[real[order]]]

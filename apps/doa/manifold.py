@@ -37,6 +37,14 @@ class ArrayManifold:
         """The parameters of plane waves from `points`."""
         return np.hstack([points, np.zeros((len(points), self.shapes))])
 
+    def curved(self, points: Array) -> Array:
+        """Waves from `points`: first plane, then with curvatures a radian apart at the array's edge."""
+        step = 2 / (self.bend * self.squares.max())
+        curvatures = np.arange(0, 3, step)  # the prior's three deviations
+        parameters = np.tile(self.plane(points), (len(curvatures), 1))
+        parameters[:, -self.shapes] = np.repeat(curvatures, len(points))
+        return parameters
+
     def points(self, parameters: Array) -> Array:
         return parameters[:, : -self.shapes]
 

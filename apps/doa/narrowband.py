@@ -32,6 +32,7 @@ from .phasor_check import (
 from .phasor_faults import read_repaired
 from .phasors import MANY_SNAPSHOTS, has_covariance
 from .report import as_result, live_sensors, sky_map
+from .sidebands import without_sidebands
 
 PAPER = {
     "structured-iht": gridded.structured_iht,
@@ -83,6 +84,8 @@ def _by_evidence(manifold: ArrayManifold, data: Array, sources: Any, numbers: Ar
         most = max(most, most_independent(manifold))
     count = as_source_count(sources, manifold.rows, most)
     reading, order = read_repaired(manifold, Snapshots(waves.data[0], snapshots), count, numbers)
+    if count is None:
+        reading = without_sidebands(reading)
     best, data = reading.best, data[order]
     covariance = best.covariance * waves.cell**2
     errors = np.sqrt(np.trace(covariance, axis1=1, axis2=2))

@@ -7,16 +7,18 @@ from sparsense.operators.checks import Array
 from sparsense.operators.notices import concern
 from sparsense.operators.plane_wave import angles
 from sparsense.recovery.offgrid.evidence import MISMATCH, POWER_RANGE, Fit, Snapshots, location_cost
+from sparsense.recovery.offgrid.fitting import solve
 from sparsense.recovery.offgrid.selection import PRICE, priced
 
-from .directions import DirectionSpace
+from .directions import OVERSHOOT, DirectionSpace
+from .fitting import MAX_GRID_ENTRIES, SMALL_ARRAY, PlaneWaveDictionary, find_sources
 from .manifold import SCALE_ERROR
 from .phasors import MANY_SNAPSHOTS, Reading
 
 # Another reading casts doubt if the odds against it are less than this.
 ODDS = 4.0
 # An answer is doubtful if a source this many dB under the strongest could hide; an empty one, under the noise.
-DYNAMIC_RANGE, EMPTY_RANGE = 6.0, 10.0
+DYNAMIC_RANGE, EMPTY_RANGE = 6.0, 15.0
 
 
 def tolerance(space: DirectionSpace, wavenumber: float) -> float:
@@ -78,8 +80,28 @@ def doubt_count(reading: Reading, snapshots: int, given: bool, allowed: float) -
         )
 
 
+def _fits_slower_waves(reading: Reading) -> bool:
+    """Whether fewer waves fit better beyond a flat array's horizon, down to half the speed.
+
+    Coherent waves within the horizon can add up to one of those.
+    """
+    signals, rank, space = reading.signals, reading.best.rank, reading.manifold.space
+    if space.closed or reading.best.size <= rank or signals.rows > SMALL_ARRAY:
+        return False
+    if 4 * signals.search[1].size > MAX_GRID_ENTRIES / 2:
+        return False
+    slower = PlaneWaveDictionary(space, 2 * signals.wavenumbers, signals.data, signals.looks)
+    found = find_sources(slower, rank)
+    allowance = MISMATCH**2 / 2 * signals.energy
+    is_beyond = 2 * np.linalg.norm(found.parameters, axis=1).max() > OVERSHOOT
+    ours = [solve(signals, reading.points).misfit, find_sources(signals, rank).misfit]
+    return bool(is_beyond and found.misfit < min(ours[0] + allowance, ours[1] / 2))
+
+
 def doubt_model(reading: Reading, given: bool, errors: Array) -> None:
     best, signals = reading.best, len(reading.spectrum.values)
+    if not given and best.size > 1 and best.dof < 0.5:
+        concern(f"{best.size} source(s) are all that this array can fit, so there may be more; add sensors")
     if not given and signals > best.size:
         concern(
             f"{signals} independent signals stand out, but only {best.size} fit plane waves; check the positions and the wavenumber"
@@ -93,7 +115,7 @@ def doubt_model(reading: Reading, given: bool, errors: Array) -> None:
         off = np.abs(speeds - 1) > 3 * SCALE_ERROR
     else:
         off = speeds > 1 + 2 * SCALE_ERROR + 2 * errors
-    if off.any():
+    if off.any() or _fits_slower_waves(reading):
         concern(
             "a wave crosses the array at another speed than the wavenumber allows; check that and the positions"
         )

@@ -8,17 +8,18 @@ from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.background import Background, Spectrum, coloured_spectrum, spectrum
 from sparsense.recovery.offgrid.coherent import CoherentSources
 from sparsense.recovery.offgrid.evidence import MISMATCH, Fit, Snapshots, Start
+from sparsense.recovery.offgrid.fitting import solve
 from sparsense.recovery.offgrid.independent import IndependentSources
 from sparsense.recovery.offgrid.selection import SourceModel, best_of, priced, select
 
-from .fitting import PlaneWaveDictionary, find_sources
+from .fitting import SMALL_ARRAY, STARTS, PlaneWaveDictionary, find_sources
 from .manifold import ArrayManifold
 
 # From this many snapshots on, each sensor's level and the covariance mean something.
 MANY_SNAPSHOTS = 8
 # A fit of the covariance costs the cube of the sensors. Up to the first number, it is always tried;
 # up to the second, only for the noise and for sources that crowd the array.
-FEW_SENSORS, MAX_SENSORS = 32, 128
+FEW_SENSORS, MAX_SENSORS = 48, 128
 
 
 class Reading(NamedTuple):
@@ -40,7 +41,7 @@ def has_covariance(sensors: int, snapshots: int) -> bool:
 
 def _signals(manifold: ArrayManifold, data: Snapshots, found: Spectrum) -> PlaneWaveDictionary:
     """The signals as in weighted subspace fitting, for typical errors of the gains; if none, all data."""
-    if not len(found.values):
+    if len(found.values) in (0, data.number - 1):  # all may be signals, too
         return manifold.waves.with_data(manifold.undo(data.factor)[None], data.number)
     values, noise = found.values, found.noise
     scatter = noise * values / (data.number * (values - noise) ** 2) + (MISMATCH / 4) ** 2 / manifold.rows
@@ -49,8 +50,41 @@ def _signals(manifold: ArrayManifold, data: Snapshots, found: Spectrum) -> Plane
     )
 
 
-def _plane_start(manifold: ArrayManifold, points: Array, noise: float) -> Start:
-    return Start(manifold.plane(points), np.zeros(len(points)), np.zeros(manifold.rows, complex), noise)
+def _near_sources(manifold: ArrayManifold, signals: PlaneWaveDictionary, points: Array) -> Array:
+    """Curved waves from among `points`, by matching pursuit. A near source looks like a fan of plane waves."""
+    peaks = signals.candidates(solve(signals, points[:0]), STARTS)
+    most, points = max(len(points) - 1, len(peaks)), np.vstack([points, peaks])
+    candidates = manifold.curved(points)
+    if len(candidates) == len(points):
+        return candidates[:0]
+    atoms, chosen = manifold.atoms(candidates), []
+    atoms, residual = atoms / np.linalg.norm(atoms, axis=0), signals.data[0]
+    while len(chosen) < most:
+        best = int(np.argmax(np.linalg.norm(atoms.conj().T @ residual, axis=1)))
+        if best < len(points):
+            break
+        chosen.append(best)
+        residual = residual - np.outer(atoms[:, best], atoms[:, best].conj() @ residual)
+    return candidates[chosen]
+
+
+def _starts(
+    manifold: ArrayManifold, signals: PlaneWaveDictionary, found: Spectrum, count: int | None, most: int
+) -> list[Start]:
+    """From a search for plane waves in the `signals`, which takes the errors of the array for noise."""
+    points, least = find_sources(signals, count).parameters, min(len(found.values), most)
+    if count is None and len(points) < least:
+        points = find_sources(signals, least).parameters
+    proposals = [manifold.plane(points)]
+    if count is None and len(near := _near_sources(manifold, signals, points)):
+        proposals.insert(0, near)
+    if count is None and signals.looks < MANY_SNAPSHOTS and manifold.rows <= SMALL_ARRAY:
+        # With so few data, sources of like strength may pay off only together.
+        sizes = range(len(points) + 1, min(len(points) + 2, most) + 1)
+        proposals += [manifold.plane(find_sources(signals, size).parameters) for size in sizes]
+    return [
+        Start(some, np.zeros(len(some)), np.zeros(manifold.rows, complex), found.noise) for some in proposals
+    ]
 
 
 def read(manifold: ArrayManifold, data: Snapshots, count: int | None) -> Reading:
@@ -61,19 +95,17 @@ def read(manifold: ArrayManifold, data: Snapshots, count: int | None) -> Reading
     signals, rank = _signals(manifold, data, found), len(found.values)
     model: SourceModel = CoherentSources(manifold, data, found.background)
     size = None if count is None else min(count, manifold.rows - 1)
-    points = find_sources(signals, size).parameters
-    if count is None and len(points) < min(rank, model.most):
-        points = find_sources(signals, min(rank, model.most)).parameters
-    fits = select(model, [_plane_start(manifold, points, found.noise)], size)
+    fits = select(model, _starts(manifold, signals, found, size, model.most), size)
     best = best_of(fits, size)
     is_crowded = 2 * max(rank, count or 0) > manifold.rows
     if has_covariance(manifold.rows, data.number) and (manifold.rows <= FEW_SENSORS or is_crowded):
         for coherence in (None, manifold.coherence):
             independent = IndependentSources(manifold, data, coherence)
-            starts = [best.sources._replace(colour=None)] if size == count else []
-            if is_crowded:
+            starts = [best.sources._replace(colour=None)] if count in (None, best.size) else []
+            bound = priced(best) if starts else np.inf
+            if is_crowded and coherence is None:
                 starts.append(independent.gridded(count))
-            fits += select(independent, starts, count, priced(best) if size == count else np.inf)
+            fits += select(independent, starts, count, bound)
             if best_of(fits, count) is not best:
                 best, model = best_of(fits, count), independent
     return Reading(manifold, best, fits, model, found, signals)

@@ -8,7 +8,7 @@ from sparsense.operators.checks import Array
 
 from .evidence import Manifold, Snapshots, Start, rank_costs
 from .fitting import RESOLUTION
-from .independent import IndependentSources
+from .independent import LOADING, IndependentSources
 
 
 class Background(NamedTuple):
@@ -76,12 +76,16 @@ def coloured_spectrum(manifold: Manifold, data: Snapshots, coherence: Array, whi
     """The likeliest of `white` and of fewer signals in unequal or diffuse noise, by factor analysis."""
     best, rows = white, manifold.rows
     values = np.linalg.svd(data.factor, compute_uv=False) ** 2 / data.number
+    power = np.sum(np.abs(data.factor) ** 2, axis=1) / data.number
+    excess = np.maximum(power - 2 * np.median(power), 0)
     for diffuse in (None, coherence):
         for rank in range(min(len(white.values) + 1, rows - 1, data.number - 1)):
             model = IndependentSources(manifold, data, diffuse, rank)
             noise = float(values[rank:].sum()) / (rows - rank)
             start = Start(manifold.grid[0][:0], np.zeros(0), np.zeros(rows, complex), noise)
-            state, cost, _, _ = model.converge(model.state(start), best.cost)
+            # A sensor far louder than the rest would otherwise pass for a signal.
+            state = model.state(start)._replace(levels=np.log1p(excess / (noise + LOADING)))
+            state, cost, _, _ = model.converge(state, best.cost)
             if cost < best.cost:
                 found = spectrum(data, _background(model.backgrounds(state), data.number), rank)
                 background = found.background._replace(cost=found.background.cost + cost - found.cost)

@@ -186,9 +186,9 @@ class IndependentSources:
         turn, power, levels, gains, backgrounds = np.split(step, np.cumsum(sizes))
         return State(
             self.manifold.move(state.parameters, turn.reshape(steps, count).T),
-            state.power * np.maximum(1 + power, 0.1),
-            state.backgrounds * np.maximum(1 + backgrounds, 0.1),
-            state.levels + levels.clip(-2, 2),
+            np.minimum(state.power * np.maximum(1 + power, 0.1), rows),
+            np.minimum(state.backgrounds * np.maximum(1 + backgrounds, 0.1), rows),
+            state.levels + levels,
             state.gains + (gains[:rows] + 1j * gains[rows:] if len(gains) else 0),
         )
 
@@ -209,7 +209,7 @@ class IndependentSources:
             progress, cost = cost - predicted - occam, predicted + occam
             if objective - predicted < CONVERGED:
                 break
-            for length in STEP_LENGTHS / max(1, np.abs(found.step[values != 0]).max(initial=0) / 2):
+            for length in STEP_LENGTHS / max(1, np.abs(found.step[precision > 0]).max()):
                 trial = self.move(state, length * found.step)
                 reached = self.likelihood(trial)
                 if reached[0] + precision @ self.errors(trial)[0] ** 2 / 2 < objective:

@@ -4,10 +4,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .evidence import CONVERGED, Fit, Manifold, Snapshots, Start
+from .evidence import CONVERGED, HOPELESS, Fit, Manifold, Snapshots, Start
+from .fitting import JITTER, RESOLUTION
 
-# The prior odds against each source, as a cost.
-PRICE = 2.0
+# The prior odds against each source, as a cost. From -1 to 1, as many scenes come out right.
+PRICE = 1.0
 
 
 class SourceModel(Protocol):
@@ -29,13 +30,19 @@ def best_of(fits: list[Fit], count: int | None) -> Fit:
     return min((fit for fit in fits if count in (None, fit.size)), key=priced)
 
 
-def without_weakest(manifold: Manifold, start: Start) -> Start:
-    """Weak is a source of little power, or one whose response the others can stand in for."""
-    atoms = manifold.atoms(start.parameters)
-    gram = atoms.conj().T @ atoms
-    own = 1 / np.linalg.inv(gram + 1e-3 * len(atoms) * np.eye(len(gram))).diagonal().real
-    keep = np.arange(len(gram)) != np.argmin(start.power * own)
-    return start._replace(parameters=start.parameters[keep], power=start.power[keep])
+def without_weakest(manifold: Manifold, start: Start) -> list[Start]:
+    """`start` less the source that the others stand in for best, or less the faintest if that is another."""
+    atoms, power = manifold.atoms(start.parameters), np.maximum(start.power, RESOLUTION)
+    ridge = start.noise / power + JITTER * len(atoms)
+    own = 1 / np.linalg.inv(atoms.conj().T @ atoms + np.diag(ridge)).diagonal().real - ridge
+    weakest = [int(np.argmin(power * own))]
+    others = np.where(np.arange(len(power)) == weakest[0], np.inf, power)
+    if others.min() < min(2 * power[weakest[0]], power.max() / 4):
+        weakest.append(int(np.argmin(others)))
+    return [
+        start._replace(parameters=np.delete(start.parameters, k, 0), power=np.delete(power, k))
+        for k in weakest
+    ]
 
 
 def select(model: SourceModel, starts: list[Start], count: int | None, bound: float = np.inf) -> list[Fit]:
@@ -51,18 +58,26 @@ def select(model: SourceModel, starts: list[Start], count: int | None, bound: fl
         fits.append(model.fit(start, min([bound, *rivals]) - PRICE * size))
         return fits[-1]
 
+    def shrink(fit: Fit) -> None:
+        """Several sources may stand in for the noise together, so this goes on past a slight rise."""
+        while fit.size:
+            fit = min(map(attempt, without_weakest(model.manifold, fit.sources)), key=priced)
+            if count is not None or priced(fit) > priced(best_of(fits, None)) + HOPELESS:
+                break
+
+    def grow(fit: Fit) -> None:
+        for start in model.additions(fit):
+            more = attempt(start).sources
+            fewer = without_weakest(model.manifold, more)[0]
+            if best_of(fits, count) is fit and not np.array_equal(fewer.parameters, more.parameters[:-1]):
+                attempt(fewer)  # the newcomer may replace another
+
     for start in starts:
         attempt(start)
     reached = np.inf
     while priced(best := best_of(fits, count)) < reached - 10 * CONVERGED:
         reached = priced(best)
-        if best.size:
-            attempt(without_weakest(model.manifold, best.sources))
-        if best_of(fits, count) is not best or best.size >= model.most:
-            continue
-        for start in model.additions(best):
-            more = attempt(start).sources
-            fewer = without_weakest(model.manifold, more)
-            if best_of(fits, count) is best and not np.array_equal(fewer.parameters, more.parameters[:-1]):
-                attempt(fewer)  # the newcomer may replace another
+        shrink(best)
+        if best_of(fits, count) is best and best.size < model.most:
+            grow(best)
     return fits
