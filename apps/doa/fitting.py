@@ -103,9 +103,11 @@ def chance_share(waves: PlaneWaveDictionary, count: int) -> float:
     return float(betainccinv(waves.looks, waves.residual_dof(count), FALSE_SOURCE / directions))
 
 
-def find_sources(waves: PlaneWaveDictionary, count: int | None, needed: Needed = chance_share) -> Solution:
+def find_sources(
+    waves: PlaneWaveDictionary, count: int | None, needed: Needed = chance_share, enough: float = 0.0
+) -> Solution:
     """The best fit with `count` sources, or with as many as explain the share `needed` of what is left."""
     nothing = solve(waves, np.zeros((0, waves.space.rank)))
     firsts = waves.candidates(nothing, STARTS if waves.rows <= SMALL_ARRAY else 1)
-    fits = [grow(waves, first[None], count, partial(needed, waves)) for first in firsts]
+    fits = [grow(waves, first[None], count, partial(needed, waves), enough=enough) for first in firsts]
     return refine(waves, min(fits, key=lambda fit: fit[0])[1], 2)

@@ -32,17 +32,17 @@ class ArrayManifold:
         self.volume: float = self.space.grid_size(waves.cell)
         self.squares = np.sum(self.positions**2, axis=1, keepdims=True)
         self.bend = NEARNESS / np.sqrt(self.squares.max())
+        # A radian apart at the array's edge, over three deviations of the prior.
+        self.curvatures = np.arange(0, 3, 2 / (self.bend * self.squares.max()))
 
     def plane(self, points: Array) -> Array:
         """The parameters of plane waves from `points`."""
         return np.hstack([points, np.zeros((len(points), self.shapes))])
 
     def curved(self, points: Array) -> Array:
-        """Waves from `points`: first plane, then with curvatures a radian apart at the array's edge."""
-        step = 2 / (self.bend * self.squares.max())
-        curvatures = np.arange(0, 3, step)  # the prior's three deviations
-        parameters = np.tile(self.plane(points), (len(curvatures), 1))
-        parameters[:, -self.shapes] = np.repeat(curvatures, len(points))
+        """Waves from `points`: first plane, then with each of the other `curvatures`."""
+        parameters = np.tile(self.plane(points), (len(self.curvatures), 1))
+        parameters[:, -self.shapes] = np.repeat(self.curvatures, len(points))
         return parameters
 
     def points(self, parameters: Array) -> Array:

@@ -55,7 +55,7 @@ def as_source_count(sources: Any, sensors: int, most: int | None = None) -> int 
 def beam_power(waves: PlaneWaveDictionary, points: Array) -> Array:
     """The delay-and-sum power towards each of `points`."""
     data = waves.data.astype(np.complex64)
-    parts = np.array_split(points, 1 + len(points) * waves.data[..., 0].size // 2**21)
+    parts = np.array_split(points, 1 + len(points) * waves.data[..., 0].size // 2**16)
     return np.concatenate([np.sum(np.abs(waves.beams(part) @ data) ** 2, axis=(0, 2)) for part in parts])
 
 

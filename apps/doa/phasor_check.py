@@ -100,7 +100,7 @@ def _fits_slower_waves(reading: Reading) -> bool:
 
 def doubt_model(reading: Reading, given: bool, errors: Array) -> None:
     best, signals = reading.best, len(reading.spectrum.values)
-    if not given and best.size > 1 and best.dof < 0.5:
+    if not given and best.size > 1 and (best.dof < 0.5 or best.size >= reading.model.most):
         concern(f"{best.size} source(s) are all that this array can fit, so there may be more; add sensors")
     if not given and signals > best.size:
         concern(

@@ -154,6 +154,11 @@ def read_repaired(
         if not trials or trials[0][0] >= priced(reading.best):
             break
         cost, fault, other = trials[0]
+        if count is None and other.best.size <= reading.model.most:
+            # The second search may just have been luckier, so its sources are tried without the repair.
+            again = reading.model.fit(other.best.sources._replace(colour=None))
+            if priced(again) <= cost:
+                return reading._replace(best=again, fits=[*reading.fits, again]), order
         rival = min(
             [priced(reading.best), *(trial[0] for trial in trials if trial[1].sensors != fault.sensors)]
         )

@@ -12,7 +12,7 @@ from sparsense.recovery.offgrid.fitting import solve
 from sparsense.recovery.offgrid.independent import IndependentSources
 from sparsense.recovery.offgrid.selection import SourceModel, best_of, priced, select
 
-from .fitting import SMALL_ARRAY, STARTS, PlaneWaveDictionary, find_sources
+from .fitting import SMALL_ARRAY, PlaneWaveDictionary, find_sources
 from .manifold import ArrayManifold
 
 # From this many snapshots on, each sensor's level and the covariance mean something.
@@ -20,6 +20,8 @@ MANY_SNAPSHOTS = 8
 # A fit of the covariance costs the cube of the sensors. Up to the first number, it is always tried;
 # up to the second, only for the noise and for sources that crowd the array.
 FEW_SENSORS, MAX_SENSORS = 48, 128
+# A near source spreads over up to so many points of the search grid, each way.
+FAN = 24
 
 
 class Reading(NamedTuple):
@@ -52,11 +54,12 @@ def _signals(manifold: ArrayManifold, data: Snapshots, found: Spectrum) -> Plane
 
 def _near_sources(manifold: ArrayManifold, signals: PlaneWaveDictionary, points: Array) -> Array:
     """Curved waves from among `points`, by matching pursuit. A near source looks like a fan of plane waves."""
-    peaks = signals.candidates(solve(signals, points[:0]), STARTS)
-    most, points = max(len(points) - 1, len(peaks)), np.vstack([points, peaks])
+    if len(manifold.curvatures) == 1:
+        return manifold.plane(points[:0])
+    grid, beams = signals.search
+    brightest = np.argsort(-signals.gains(solve(signals, points[:0]), beams))[: 2 * FAN * manifold.dimensions]
+    most, points = max(len(points) - 1, 2), np.vstack([points, grid[brightest]])
     candidates = manifold.curved(points)
-    if len(candidates) == len(points):
-        return candidates[:0]
     atoms, chosen = manifold.atoms(candidates), []
     atoms, residual = atoms / np.linalg.norm(atoms, axis=0), signals.data[0]
     while len(chosen) < most:
@@ -72,7 +75,8 @@ def _starts(
     manifold: ArrayManifold, signals: PlaneWaveDictionary, found: Spectrum, count: int | None, most: int
 ) -> list[Start]:
     """From a search for plane waves in the `signals`, which takes the errors of the array for noise."""
-    points, least = find_sources(signals, count).parameters, min(len(found.values), most)
+    points = find_sources(signals, count, enough=(MISMATCH / 4) ** 2).parameters
+    least = min(len(found.values), most)
     if count is None and len(points) < least:
         points = find_sources(signals, least).parameters
     proposals = [manifold.plane(points)]

@@ -171,7 +171,7 @@ class CoherentSources:
             dof = max(self.dof(count, rank), 0.5)
             found = Calibration(self.linearise(view, rank), self.errors(view), dof, noise, variance)
             variance, before, cost = found.variance, cost, self.cost(view, rank, found)
-            if steps and is_hopeless(cost, before - cost, bound):
+            if is_hopeless(cost, before - cost if steps else 3 * found.unreached, bound):
                 break
             moved, noise = self.descend(view, rank, found)
             is_still = moved is view or found.unreached < CONVERGED

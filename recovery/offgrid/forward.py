@@ -63,10 +63,12 @@ def grow(
     count: int | None,
     needed: Callable[[int], float],
     ahead: int = LOOK_AHEAD,
+    enough: float = 0.0,
 ) -> tuple[float, Solution]:
     """The best fit that starts from the atom `first`, with its penalised log misfit.
 
     Without a `count`, atom number k has to explain the share ``needed(k)`` of what the others leave.
+    The search does not look `ahead` from a fit that leaves less than the share `enough` of the energy.
     """
     most = max(k for k in range(search.rows) if k == 0 or search.residual_dof(k) >= 0.5)
     fits, prices = [solve(search, first[:0])], [0.0]
@@ -76,6 +78,8 @@ def grow(
 
     while len(fits) <= min(max(most, count or 0), (best() + ahead if count is None else count + 1)):
         if search.misfit(fits[-1]) <= 10 * RESOLUTION * search.energy and len(fits) > (count or 0):
+            break
+        if count is None and best() < len(fits) - 1 and fits[best()].misfit < enough * search.energy:
             break
         prices.append(0.0 if count is not None else -np.log1p(-min(needed(len(fits)), 1 - 1e-15)))
         new = search.best_addition(fits[-1]) if len(fits) > 1 else first

@@ -13,6 +13,7 @@ from sparsense.operators.checks import Array
 
 from .evidence import (
     CONVERGED,
+    LEVEL_RANGE,
     MAX_STEPS,
     MISMATCH,
     POWER_RANGE,
@@ -36,7 +37,7 @@ LOADING = 1e-7
 NOISE_SPREAD = 2.0
 # The variances that are tried for an error, over the square of its largest rms. The first stands for none.
 LOG_STEP = 0.125
-LEVELS = np.exp(np.append(-40, np.arange(-16, 2.5, LOG_STEP)))
+LEVELS = np.exp(np.append(-22, np.arange(-16, 2.5, LOG_STEP)))
 # Steps for the powers on a grid, and the coherence above which two of its points share a source.
 GRID_STEPS, NEIGHBOURS = 60, 0.8
 
@@ -61,8 +62,13 @@ def most_independent(manifold: Manifold) -> int:
     return 2 * manifold.lags // (manifold.dimensions + 1)
 
 
-def _error_level(matrix: Array, gradient: Array, group: slice, largest: float) -> tuple[float, float, float]:
-    """The likeliest and the mean variance of the errors `group`, and the cost of not knowing it."""
+def _error_level(
+    matrix: Array, gradient: Array, group: slice, largest: float, present: float
+) -> tuple[float, float, float]:
+    """The likeliest and the mean variance of the errors `group`, and the cost of not knowing it.
+
+    The first is kept within reach of their `present` mean square, which the linearisation is about.
+    """
     rest = np.delete(np.arange(len(matrix)), group)
     coupling = np.linalg.solve(matrix[np.ix_(rest, rest)], matrix[rest, group])
     values, vectors = np.linalg.eigh(matrix[group, group] - matrix[group, rest] @ coupling)
@@ -72,7 +78,8 @@ def _error_level(matrix: Array, gradient: Array, group: slice, largest: float) -
     costs = np.sum(np.log(spread) - seen * variances[:, None] / spread, axis=1) / 2
     priors = np.append(np.log(2), level_cost(variances[1:], largest) - np.log(LOG_STEP))
     total, chances = marginal(costs + priors)
-    best = 0 if chances[0] > 0.5 else 1 + int(np.argmax(chances[1:]))
+    chosen = 0 if chances[0] > 0.5 else 1 + int(np.argmax(chances[1:]))
+    best = max(chosen, int(np.searchsorted(variances[:-1], present / LEVEL_RANGE**2)))
     return float(variances[best]), float(chances @ variances), total - float(costs[best])
 
 
@@ -170,7 +177,8 @@ class IndependentSources:
         precision, expected, damping = precision.copy(), precision.copy(), precision == 0
         for group, largest in groups:
             precision[group] = 0
-            likeliest, mean, cost = _error_level(matrix + np.diag(precision + damping), total, group, largest)
+            damped, present = matrix + np.diag(precision + damping), float(np.mean(values[group] ** 2))
+            likeliest, mean, cost = _error_level(damped, total, group, largest, present)
             precision[group] = 1 / likeliest
             expected[group] = 1 / mean
             occam += cost
@@ -230,6 +238,8 @@ class IndependentSources:
         kinds = 1 if self.coherence is None else 2
         even = np.full(kinds, (start.noise + LOADING) / kinds), np.zeros(self.manifold.rows)
         backgrounds, levels = start.colour or even
+        # Steps in proportion to a power cannot bring one back that has all but vanished.
+        backgrounds = np.maximum(backgrounds, np.linalg.eigvalsh(self.sample)[0] / 10)
         power = np.maximum(start.power, backgrounds.sum() / self.manifold.rows / np.sqrt(self.snapshots))
         return State(start.parameters, power, backgrounds, levels, start.gains)
 

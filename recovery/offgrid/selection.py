@@ -31,13 +31,13 @@ def best_of(fits: list[Fit], count: int | None) -> Fit:
 
 
 def without_weakest(manifold: Manifold, start: Start) -> list[Start]:
-    """`start` less the source that the others stand in for best, or less the faintest if that is another."""
+    """`start` less the source that the others stand in for best; and less the next if the gains may."""
     atoms, power = manifold.atoms(start.parameters), np.maximum(start.power, RESOLUTION)
     ridge = start.noise / power + JITTER * len(atoms)
     own = 1 / np.linalg.inv(atoms.conj().T @ atoms + np.diag(ridge)).diagonal().real - ridge
     weakest = [int(np.argmin(power * own))]
     others = np.where(np.arange(len(power)) == weakest[0], np.inf, power)
-    if others.min() < min(2 * power[weakest[0]], power.max() / 4):
+    if start.gains.any() and others.min() < power.max() / 4:
         weakest.append(int(np.argmin(others)))
     return [
         start._replace(parameters=np.delete(start.parameters, k, 0), power=np.delete(power, k))
@@ -51,6 +51,7 @@ def select(model: SourceModel, starts: list[Start], count: int | None, bound: fl
     Fits whose `priced` cost is far above `bound` are left unconverged.
     """
     fits: list[Fit] = []
+    shrunk: list[Fit] = []
 
     def attempt(start: Start) -> Fit:
         size = len(start.power)
@@ -60,7 +61,8 @@ def select(model: SourceModel, starts: list[Start], count: int | None, bound: fl
 
     def shrink(fit: Fit) -> None:
         """Several sources may stand in for the noise together, so this goes on past a slight rise."""
-        while fit.size:
+        while fit.size and not any(fit is other for other in shrunk):
+            shrunk.append(fit)
             fit = min(map(attempt, without_weakest(model.manifold, fit.sources)), key=priced)
             if count is not None or priced(fit) > priced(best_of(fits, None)) + HOPELESS:
                 break
