@@ -105,6 +105,8 @@ def _trial_points(reading: Reading) -> list[Array]:
     """The sources that were found; on a small array, where a fault passes for sources or hides them, also
     the strongest few."""
     signals, rank = reading.signals, len(reading.spectrum.values)
+    if reading.spectrum.is_coloured_noise:
+        return []
     trials = [reading.points] if reading.best.size else []
     if signals.rows <= SMALL_ARRAY and (reading.best.size != rank or rank == 0):
         fewer = solve(signals, reading.points[:0])

@@ -75,7 +75,10 @@ def _starts(
     manifold: ArrayManifold, signals: PlaneWaveDictionary, found: Spectrum, count: int | None, most: int
 ) -> list[Start]:
     """From a search for plane waves in the `signals`, which takes the errors of the array for noise."""
-    points = find_sources(signals, count, enough=(MISMATCH / 4) ** 2).parameters
+    if count is None and found.is_coloured_noise:
+        points = signals.search[0][:0]
+    else:
+        points = find_sources(signals, count, enough=(MISMATCH / 4) ** 2).parameters
     least = min(len(found.values), most)
     if count is None and len(points) < least:
         points = find_sources(signals, least).parameters

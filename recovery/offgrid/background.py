@@ -1,5 +1,6 @@
 """The noise at an array, and the number of signals that stand out from it, whatever their form."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,10 @@ class Background(NamedTuple):
         return cls(np.ones(rows), np.zeros((rows, 0)), 0.0)
 
     @property
+    def is_white(self) -> bool:
+        return not self.is_diffuse and bool((self.deviation == 1).all())
+
+    @property
     def is_diffuse(self) -> bool:
         return self.absorbed.size > 0
 
@@ -48,6 +53,11 @@ class Spectrum(NamedTuple):
     values: Array  # their eigenvalues, in the whitened covariance
     signals: Array  # (row, signal): the data along each one's unit waveform
     cost: float
+
+    @property
+    def is_coloured_noise(self) -> bool:
+        """Whether that is all there is, so that a search which expects white noise would find ghosts."""
+        return not len(self.values) and not self.background.is_white
 
 
 def spectrum(data: Snapshots, background: Background, rank: int | None = None) -> Spectrum:
@@ -78,18 +88,19 @@ def coloured_spectrum(manifold: Manifold, data: Snapshots, coherence: Array, whi
     values = np.linalg.svd(data.factor, compute_uv=False) ** 2 / data.number
     power = np.sum(np.abs(data.factor) ** 2, axis=1) / data.number
     excess = np.maximum(power - 2 * np.median(power), 0)
-    for diffuse in (None, coherence):
-        for rank in range(min(len(white.values) + 1, rows - 1, data.number - 1)):
+    # A sensor far louder than the rest passes for a signal, unless its noise starts out that loud.
+    excesses = [0 * excess, excess][: 1 + excess.any()]
+    for rank in range(min(len(white.values) + 1, rows - 1, data.number - 1)):
+        noise = float(values[rank:].sum()) / (rows - rank)
+        start = Start(manifold.grid[0][:0], np.zeros(0), np.zeros(rows, complex), noise)
+        for diffuse, loud in product((None, coherence), excesses):
             model = IndependentSources(manifold, data, diffuse, rank)
-            noise = float(values[rank:].sum()) / (rows - rank)
-            start = Start(manifold.grid[0][:0], np.zeros(0), np.zeros(rows, complex), noise)
-            # A sensor far louder than the rest would otherwise pass for a signal.
-            state = model.state(start)._replace(levels=np.log1p(excess / (noise + LOADING)))
+            state = model.state(start)._replace(levels=np.log1p(loud / (noise + LOADING)))
             state, cost, _, _ = model.converge(state, best.cost)
             if cost < best.cost:
                 found = spectrum(data, _background(model.backgrounds(state), data.number), rank)
                 background = found.background._replace(cost=found.background.cost + cost - found.cost)
                 best = found._replace(background=background, cost=cost)
-            if rank > len(best.values):
-                break
+        if rank > len(best.values):
+            break
     return best

@@ -17,6 +17,7 @@ from .evidence import (
     CONVERGED,
     MAX_STEPS,
     MISMATCH,
+    PATIENCE,
     STEP_LENGTHS,
     Fit,
     Manifold,
@@ -32,6 +33,8 @@ from .fitting import RESOLUTION
 
 # A signal that is asked for, but lies under the noise, keeps this share of its eigenvalue.
 FAINT = 1e-3
+# The weights of a step hold if the variance of the noise changes by less than this share.
+SETTLED = 0.1
 
 
 class Projection(NamedTuple):
@@ -160,25 +163,28 @@ class CoherentSources:
         count = len(start.parameters)
         if count == 0:
             return self.nothing(start)
-        view = self.project(start.parameters, start.gains, start.noise)
+        view = self.project(start.parameters, start.gains, self.floor)
         rank = self.likeliest_rank(view)
-        noise, cost = self.left(view, rank) / max(self.dof(count, rank), 0.5), np.inf
+        noise = self.left(view, rank) / max(self.dof(count, rank), 0.5)
         # In one snapshot, errors of the gains are noise like any other.
-        variance = max(np.var(start.gains), (MISMATCH / 8) ** 2) if self.snapshots > 1 else None
+        variance = max(float(np.var(start.gains)), (MISMATCH / 8) ** 2) if self.snapshots > 1 else None
+        costs: list[float] = []
         for steps in range(MAX_STEPS):
             view = self.project(view.parameters, view.gains, noise)
             rank = self.likeliest_rank(view)
             dof = max(self.dof(count, rank), 0.5)
             found = Calibration(self.linearise(view, rank), self.errors(view), dof, noise, variance)
-            variance, before, cost = found.variance, cost, self.cost(view, rank, found)
-            if is_hopeless(cost, before - cost if steps else 3 * found.unreached, bound):
+            variance, expected = found.variance, self.cost(view, rank, found)
+            costs.append(expected + found.unreached)
+            progress = max(costs[-2] - costs[-1], found.unreached) if steps else 3 * found.unreached
+            if is_hopeless(expected, progress, bound):
                 break
             moved, noise = self.descend(view, rank, found)
-            is_still = moved is view or found.unreached < CONVERGED
+            is_still = moved is view or found.unreached < CONVERGED or steps >= np.argmin(costs) + PATIENCE
             view = moved
-            if is_still and abs(np.log(noise / view.noise)) < 0.1:
+            if is_still and abs(np.log(noise / view.noise)) < SETTLED:
                 break
-        return self.result(view, rank, found, cost + found.unreached)
+        return self.result(view, rank, found, costs[-1])
 
     def result(self, view: Projection, rank: int, found: Calibration, cost: float) -> Fit:
         count, dimensions = len(view.parameters), self.manifold.dimensions

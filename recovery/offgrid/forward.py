@@ -15,6 +15,8 @@ from .pursuit import explained
 
 # The first of several equal atoms explains little, so the search goes this far past the best count.
 LOOK_AHEAD = 3
+# An atom in pure noise gains about half of its price.
+NEAR_MISS = 0.6
 
 
 class GridSearch(Exponentials):
@@ -68,7 +70,8 @@ def grow(
     """The best fit that starts from the atom `first`, with its penalised log misfit.
 
     Without a `count`, atom number k has to explain the share ``needed(k)`` of what the others leave.
-    The search does not look `ahead` from a fit that leaves less than the share `enough` of the energy.
+    From a fit that leaves less than the share `enough` of the energy, the search looks `ahead` only
+    while the atoms come near to that.
     """
     most = max(k for k in range(search.rows) if k == 0 or search.residual_dof(k) >= 0.5)
     fits, prices = [solve(search, first[:0])], [0.0]
@@ -76,10 +79,13 @@ def grow(
     def best() -> int:
         return int(np.argmin(np.log([search.misfit(fit) for fit in fits]) + np.cumsum(prices)))
 
+    def is_stalled() -> bool:
+        return bool(np.log(search.misfit(fits[-2]) / search.misfit(fits[-1])) < NEAR_MISS * prices[-1])
+
     while len(fits) <= min(max(most, count or 0), (best() + ahead if count is None else count + 1)):
         if search.misfit(fits[-1]) <= 10 * RESOLUTION * search.energy and len(fits) > (count or 0):
             break
-        if count is None and best() < len(fits) - 1 and fits[best()].misfit < enough * search.energy:
+        if count is None and len(fits) > 1 and fits[-2].misfit < enough * search.energy and is_stalled():
             break
         prices.append(0.0 if count is not None else -np.log1p(-min(needed(len(fits)), 1 - 1e-15)))
         new = search.best_addition(fits[-1]) if len(fits) > 1 else first

@@ -16,6 +16,7 @@ from .evidence import (
     LEVEL_RANGE,
     MAX_STEPS,
     MISMATCH,
+    PATIENCE,
     POWER_RANGE,
     STEP_LENGTHS,
     UNBOUNDED,
@@ -55,6 +56,19 @@ class Posterior(NamedTuple):
     precision: Array  # of each parameter's prior; 0 for those that are no errors
     expected: Array  # the same, for the mean variance of each error instead of the likeliest
     occam: float
+
+
+class Likelihood(NamedTuple):
+    cost: float  # its negative logarithm
+    whitener: Array  # of the space that the free signals leave
+    free: Array  # their eigenvalues
+
+
+class Iterate(NamedTuple):
+    state: State
+    cost: float
+    matrix: Array  # Fisher's
+    posterior: Posterior
 
 
 def most_independent(manifold: Manifold) -> int:
@@ -110,8 +124,7 @@ class IndependentSources:
             parts.append(state.backgrounds[1] * np.outer(gains, gains.conj()) * self.coherence)
         return parts
 
-    def likelihood(self, state: State) -> tuple[float, Array, Array]:
-        """The negative log likelihood, the whitener of what is not free, and the free eigenvalues."""
+    def likelihood(self, state: State) -> Likelihood:
         atoms = self.atoms(state)
         model = (atoms * state.power) @ atoms.conj().T + sum(self.backgrounds(state))
         root = np.linalg.cholesky(model + LOADING / 2 * np.eye(len(model)))
@@ -123,7 +136,7 @@ class IndependentSources:
             free = np.maximum(values[: -self.rank - 1 : -1], 1)
             cost -= np.sum(free - 1 - np.log(free))
             whitener = vectors[:, : -self.rank].conj().T @ whitener
-        return self.snapshots * float(cost), whitener, free
+        return Likelihood(self.snapshots * float(cost), whitener, free)
 
     def information(self, state: State, whitener: Array) -> tuple[Array, Array]:
         """Fisher's matrix and the score: of steps, powers, noise levels, gains and backgrounds in turn.
@@ -200,39 +213,49 @@ class IndependentSources:
             state.gains + (gains[:rows] + 1j * gains[rows:] if len(gains) else 0),
         )
 
-    def converge(self, state: State, bound: float = np.inf) -> tuple[State, float, Array, Posterior]:
-        """The likeliest state near `state`, its cost, Fisher's matrix and the posterior of the errors."""
-        (fitted, whitener, free), precision, cost = self.likelihood(state), None, np.inf
+    def penalty(self, state: State, found: Posterior, step: Array | float = 0.0) -> float:
+        """The cost of the errors under their priors, after `step`."""
+        return float(found.precision @ (self.errors(state)[0] + step) ** 2 / 2)
+
+    def descend(self, state: State, fitted: Likelihood, found: Posterior) -> tuple[State, Likelihood]:
+        """As much of the step as helps. No error changes by more than 1 at once."""
+        before = fitted.cost + self.penalty(state, found)
+        for length in STEP_LENGTHS / max(1, np.abs(found.step[found.precision > 0]).max()):
+            trial = self.move(state, length * found.step)
+            reached = self.likelihood(trial)
+            if reached.cost + self.penalty(trial, found) < before:
+                return trial, reached
+        return state, fitted
+
+    def occam(self, state: State, fitted: Likelihood) -> float:
+        """The Occam factors that Fisher's matrix lacks. The level of the noise is free in every model."""
+        count, rows = len(state.power), self.manifold.rows
+        free = subspace_costs(fitted.free, np.ones(self.rank + 1), self.snapshots, rows)[-1]
+        powers = (count + len(state.backgrounds) - 1) * np.log(POWER_RANGE)
+        return float(free + powers + location_cost(self.manifold, count) - np.log(self.snapshots * rows) / 2)
+
+    def converge(self, state: State, bound: float = np.inf) -> Iterate:
+        """The likeliest state near `state`. It gives up early on a cost far above `bound`."""
+        fitted, precision, iterates = self.likelihood(state), None, list[Iterate]()
         for steps in range(MAX_STEPS):
-            matrix, score = self.information(state, whitener)
+            matrix, score = self.information(state, fitted.whitener)
             found = self.posterior(state, matrix, score, precision)
-            precision, values = found.precision, self.errors(state)[0]
-            objective = fitted + precision @ values**2 / 2
-            predicted = fitted - score @ found.step + found.step @ matrix @ found.step / 2
-            predicted += precision @ (values + found.step) ** 2 / 2
-            occam = (
-                found.occam
-                + subspace_costs(free, np.ones(self.rank + 1), self.snapshots, len(self.sample))[-1]
+            penalty = self.penalty(state, found)
+            cost = fitted.cost + penalty + found.occam + self.occam(state, fitted)
+            iterates.append(Iterate(state, cost, matrix, found))
+            gain = (
+                (score - matrix @ found.step / 2) @ found.step
+                + penalty
+                - self.penalty(state, found, found.step)
             )
-            progress, cost = cost - predicted - occam, predicted + occam
-            if objective - predicted < CONVERGED:
+            best = int(np.argmin([iterate.cost for iterate in iterates]))
+            if gain < CONVERGED or steps >= best + PATIENCE:
                 break
-            for length in STEP_LENGTHS / max(1, np.abs(found.step[precision > 0]).max()):
-                trial = self.move(state, length * found.step)
-                reached = self.likelihood(trial)
-                if reached[0] + precision @ self.errors(trial)[0] ** 2 / 2 < objective:
-                    break
-            else:
+            if steps and is_hopeless(cost, max(gain, iterates[-2].cost - cost), bound):
                 break
-            state, (fitted, whitener, free) = trial, reached
-            if steps and is_hopeless(min(cost, fitted + occam), progress, bound):
-                break
-        cost = fitted + precision @ self.errors(state)[0] ** 2 / 2 + occam
-        cost += (len(state.power) + len(state.backgrounds) - 1) * np.log(POWER_RANGE)
-        cost -= (
-            np.log(self.snapshots * self.manifold.rows) / 2
-        )  # the level of the noise is free in all models
-        return state, float(cost) + location_cost(self.manifold, len(state.power)), matrix, found
+            state, fitted = self.descend(state, fitted, found)
+            precision = found.precision
+        return iterates[best]
 
     def state(self, start: Start) -> State:
         kinds = 1 if self.coherence is None else 2
@@ -250,7 +273,7 @@ class IndependentSources:
         scale = 1 / np.sqrt(found.expected + UNBOUNDED * (found.expected == 0))
         scale = np.outer(scale, scale)
         covariance = scale * np.linalg.inv(matrix * scale + np.eye(len(scale)))
-        whitener = self.likelihood(state)[1]
+        whitener = self.likelihood(state).whitener
         mismatch = np.sqrt(2 / found.expected[-len(state.backgrounds) - 1]) if count else 0.0
         noise = float(sum(part.diagonal().real.mean() for part in self.backgrounds(state)))
         return Fit(
@@ -266,7 +289,7 @@ class IndependentSources:
     def additions(self, fit: Fit) -> list[Start]:
         """`fit` with the source that would raise its likelihood most."""
         points, beams = self.manifold.grid
-        whitener = self.likelihood(self.state(fit.sources))[1]
+        whitener = self.likelihood(self.state(fit.sources)).whitener
         white = beams @ (whitener * np.exp(fit.sources.gains)).conj().T
         own = np.sum(np.abs(white) ** 2, axis=1)
         ratio = (

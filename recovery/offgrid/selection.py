@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .evidence import CONVERGED, HOPELESS, Fit, Manifold, Snapshots, Start
+from .evidence import CONVERGED, HOPELESS, Fit, Manifold, Snapshots, Start, is_hopeless
 from .fitting import JITTER, RESOLUTION
 
 # The prior odds against each source, as a cost. From -1 to 1, as many scenes come out right.
@@ -78,6 +78,8 @@ def select(model: SourceModel, starts: list[Start], count: int | None, bound: fl
         attempt(start)
     reached = np.inf
     while priced(best := best_of(fits, count)) < reached - 10 * CONVERGED:
+        if is_hopeless(priced(best), min(reached - priced(best), HOPELESS * (1 + best.size / 3)), bound):
+            break
         reached = priced(best)
         shrink(best)
         if best_of(fits, count) is best and best.size < model.most:
