@@ -3,6 +3,8 @@
 import numpy as np
 
 from sparsense.operators.checks import Array
+from sparsense.operators.notices import concern
+from sparsense.operators.plane_wave import angles
 
 from .directions import OVERSHOOT
 from .fitting import PlaneWaveDictionary
@@ -56,3 +58,26 @@ def aliases(waves: PlaneWaveDictionary, point: Array, covariance: Array) -> Arra
     # Among equals, the nearest to broadside is reported.
     order = np.lexsort((lengths, ~exact))
     return found[order[real[order]]]
+
+
+def with_aliases(waves: PlaneWaveDictionary, points: Array, covariance: Array) -> tuple[Array, Array, str]:
+    """The points to report, their covariance widened to their aliases, and the attribute `ambiguity`."""
+    points, covariance, space = points.copy(), covariance.copy(), waves.space
+    ambiguous = []
+    for source, point in enumerate(points):
+        found = aliases(waves, point, covariance[source])
+        points[source] = found[0]
+        spread = np.mean(np.sum((found - found[0]) ** 2, axis=1))
+        covariance[source] += spread / waves.dimensions * np.eye(waves.dimensions)
+        if len(found) > 1:
+            ambiguous.append(found)
+    if not ambiguous:
+        return points, covariance, space.rule
+    pair = zip(*angles(space.directions(ambiguous[0][:2])), strict=True)
+    first, second = (f"azimuth {azimuth:.1f}, elevation {round(elevation)}" for azimuth, elevation in pair)
+    concern(
+        f"grating lobes: {first} looks like {second}{' and others' * (len(ambiguous[0]) > 2)}; check that "
+        "positions are in metres, or bring sensors within half a wavelength"
+    )
+    rule = "" if space.rule == "none" else f"; {space.rule}"
+    return points, covariance, f"grating lobes give {len(ambiguous)} source(s) aliases{rule}"

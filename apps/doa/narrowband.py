@@ -18,17 +18,9 @@ from ..common.verdicts import judged
 from . import gridded
 from .directions import DirectionSpace
 from .fitting import PlaneWaveDictionary
-from .grating_lobes import aliases
+from .grating_lobes import with_aliases
 from .manifold import ArrayManifold
-from .phasor_check import (
-    check_line,
-    doubt_count,
-    doubt_errors,
-    doubt_model,
-    halves_apart,
-    tell_aliases,
-    tolerance,
-)
+from .phasor_check import check
 from .phasor_faults import read_repaired
 from .phasors import MANY_SNAPSHOTS, has_covariance
 from .report import as_result, live_sensors, sky_map
@@ -40,9 +32,6 @@ PAPER = {
     "pruning": gridded.pruning,
 }
 METHODS = ("auto", *PAPER)
-# A flat array cannot see an error of its scale. It is taken to be this share of the gains' error, which makes
-# 0.7% for 1 dB and 5 degrees.
-HIDDEN_SCALE = 0.05
 
 
 def as_source_count(sources: Any, sensors: int, most: int | None = None) -> int | None:
@@ -77,7 +66,7 @@ def _by_paper(waves: PlaneWaveDictionary, data: Array, method: str, count: int |
     return Found(found.parameters, waves.covariance(found, noise), amplitude, noise, waves, about)
 
 
-def _by_evidence(manifold: ArrayManifold, data: Array, sources: Any, numbers: Array, allowed: float) -> Found:
+def _by_evidence(manifold: ArrayManifold, data: Array, sources: Any, numbers: Array) -> Found:
     waves, snapshots = manifold.waves, data.shape[1]
     most = manifold.rows - 1
     if sources is not None and has_covariance(manifold.rows, snapshots):
@@ -87,37 +76,14 @@ def _by_evidence(manifold: ArrayManifold, data: Array, sources: Any, numbers: Ar
     if count is None:
         reading = without_sidebands(reading)
     best, data = reading.best, data[order]
-    covariance = best.covariance * waves.cell**2
-    errors = np.sqrt(np.trace(covariance, axis1=1, axis2=2))
-    doubt_count(reading, snapshots, count is not None, allowed)
-    doubt_model(reading, count is not None, errors)
-    doubt_errors(errors, allowed)
-    if not manifold.space.closed:
-        stretch = HIDDEN_SCALE * best.mismatch * reading.points
-        covariance = covariance + stretch[:, :, None] * stretch[:, None]
-    signals = best.estimator @ data
-    atoms = np.exp(best.sources.gains)[:, None] * reading.manifold.atoms(best.sources.parameters)
-    power = np.maximum(np.mean(np.abs(signals) ** 2, axis=1), np.finfo(float).tiny)
-    amplitude = signals * np.sqrt(best.sources.power / power)[:, None]
+    amplitude = reading.amplitudes(data)
     about = {
-        "relative_residual": float(np.linalg.norm(data - atoms @ amplitude) / np.linalg.norm(data)),
+        "relative_residual": float(np.linalg.norm(data - reading.atoms @ amplitude) / np.linalg.norm(data)),
         "sensor_mismatch": best.mismatch if snapshots > 1 and best.size else np.nan,
-        "check": check_line(reading, snapshots, halves_apart(reading, data, allowed)),
+        "check": check(reading, data, count is not None),
     }
     repaired = waves.with_data(reading.manifold.undo(waves.data[:, order]), snapshots)
-    return Found(reading.points, covariance, amplitude, best.sources.noise, repaired, about)
-
-
-def _with_aliases(waves: PlaneWaveDictionary, found: Found) -> tuple[Array, Array, str]:
-    """The points to report, their covariance widened to their aliases, and the attribute `ambiguity`."""
-    sets = [aliases(waves, *source) for source in zip(found.points, found.covariance, strict=True)]
-    points, covariance = found.points.copy(), found.covariance.copy()
-    for source, members in enumerate(sets):
-        points[source] = members[0]
-        spread = np.mean(np.sum((members - members[0]) ** 2, axis=1))
-        covariance[source] += spread / waves.dimensions * np.eye(waves.dimensions)
-    lines = [line for line in (waves.space.rule, tell_aliases(waves.space, sets)) if line not in ("none", "")]
-    return points, covariance, "; ".join(lines) or "none"
+    return Found(reading.points, reading.covariance, amplitude, best.sources.noise, repaired, about)
 
 
 @stackable(("recording", "frame"), 2)
@@ -142,8 +108,11 @@ def locate(
     wavenumber : float
         2 pi over the wavelength.
     sources : int, optional
-        By default as many as stand out from the noise.
+        By default as many as the noise and the array's own errors cannot explain. From 8 snapshots on,
+        a sparse array can find more independent sources than it has sensors.
     method : {"auto", "structured-iht", "grid-refinement", "pruning"}
+        "auto" is stochastic maximum likelihood, with the sensors' gains, the curvature of the wavefronts,
+        the array's scale, and unequal or diffuse noise integrated out.
         The last three are section 4.3 and Algorithms 2 and 3 of Donato and Levinson.
     horizon : bool
         The sources are level with the array, so that only their azimuth is sought.
@@ -151,10 +120,11 @@ def locate(
     Returns
     -------
     xarray.Dataset
-        Along `source`, strongest first: `azimuth` and `elevation` in degrees, their Cramer-Rao
-        `azimuth_error`, `elevation_error` and `direction_error`, and `amplitude` (source[, snapshot]).
-        Also `noise_variance` and a `sky_map`. The attribute `ambiguity` says which answer a flat
-        array reports.
+        Along `source`, strongest first: `azimuth` and `elevation` in degrees, as seen from the middle
+        of the array; the standard errors `azimuth_error`, `elevation_error` and `direction_error`; and
+        `amplitude` (source[, snapshot]), whose mean square is the source's power. Also `noise_variance`
+        and a `sky_map`. The attribute `ambiguity` tells of grating lobes, and which answer a flat array
+        reports. `sensor_mismatch` is the rms error of the sensors' complex gains, or NaN if unknown.
 
     Examples
     --------
@@ -184,12 +154,10 @@ def locate(
         snapshots = Snapshots.of(data)
         waves = PlaneWaveDictionary(space, np.array([k]), snapshots.factor[None], snapshots.number)
         if method == "auto":
-            found = _by_evidence(
-                ArrayManifold(waves, k * places), data, sources, numbers[live], tolerance(space, k)
-            )
+            found = _by_evidence(ArrayManifold(waves, k * places), data, sources, numbers[live])
         else:
             found = _by_paper(waves, data, method, as_source_count(sources, len(data)))
-        points, covariance, ambiguity = _with_aliases(waves, found)
+        points, covariance, ambiguity = with_aliases(waves, found.points, found.covariance)
         # The fit's phases are those at the middle of the array.
         shift = np.exp(-1j * k * space.directions(points) @ places.mean(axis=0))
         amplitude = found.amplitude * (shift * peak * rms)[:, None]

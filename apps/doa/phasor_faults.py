@@ -12,7 +12,7 @@ from sparsense.recovery.offgrid.selection import priced
 
 from .fitting import SMALL_ARRAY, PlaneWaveDictionary
 from .manifold import ArrayManifold
-from .phasors import Reading, read
+from .phasors import TYPICAL_MISMATCH, Reading, read
 
 # The prior chance that an array has a fault of one kind.
 FAULTY = 0.005
@@ -29,7 +29,7 @@ class Fault(NamedTuple):
     gain: complex = 1
 
     def price(self, rows: int) -> float:
-        """Its prior odds, as a cost. Any other gain is one of the many that differ by more than the mismatch."""
+        """Its prior odds as a cost. An odd gain is one of the many that the mismatch can tell apart."""
         if len(self.sensors) == 2:
             return float(np.log(rows * (rows - 1) / 2 / FAULTY))
         gains = 1 if self.gain in (INVERTED, DEAD) else (2 / MISMATCH) ** 2
@@ -127,7 +127,7 @@ def suspects(reading: Reading) -> list[Fault]:
         if dof < 1.5 or worst < MISMATCH**2 * signals.energy / signals.rows:
             continue
         for solution, fault in _gain_faults(signals, points) + _swaps(signals, points):
-            after = solution.misfit + (MISMATCH / 4) ** 2 * signals.energy
+            after = solution.misfit + TYPICAL_MISMATCH**2 * signals.energy
             merit = (dof - 1) * np.log(before / after) - fault.price(signals.rows) / 2
             if merit > merits.get(fault.sensors, (0.0,))[0]:
                 merits[fault.sensors] = merit, fault
@@ -143,7 +143,8 @@ def read_repaired(
     Faults are told of by the sensors' `numbers`.
     """
     rows = manifold.rows
-    reading, order, repaired = read(manifold, data, count), np.arange(rows), set[int]()
+    reading, order = read(manifold, data, count), np.arange(rows)
+    repaired: set[int] = set()
     for _ in range(MAX_FAULTS):
         trials = []
         for fault in (fault for fault in suspects(reading) if repaired.isdisjoint(fault.sensors)):

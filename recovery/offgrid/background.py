@@ -72,7 +72,7 @@ def spectrum(data: Snapshots, background: Background, rank: int | None = None) -
 
 
 def _background(parts: list[Array], snapshots: int) -> Background:
-    scale = sum(parts).diagonal().real.mean()
+    scale = sum(part.diagonal().real.mean() for part in parts)
     deviation = np.sqrt(parts[0].diagonal() / scale)
     values, vectors = np.zeros(0), np.zeros((len(deviation), 0))
     if len(parts) > 1:

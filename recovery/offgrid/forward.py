@@ -15,8 +15,8 @@ from .pursuit import explained
 
 # The first of several equal atoms explains little, so the search goes this far past the best count.
 LOOK_AHEAD = 3
-# An atom in pure noise gains about half of its price.
-NEAR_MISS = 0.6
+# Atoms are few if each has so many rows, and so stands out alone.
+ROWS_EACH = 12
 
 
 class GridSearch(Exponentials):
@@ -70,8 +70,7 @@ def grow(
     """The best fit that starts from the atom `first`, with its penalised log misfit.
 
     Without a `count`, atom number k has to explain the share ``needed(k)`` of what the others leave.
-    From a fit that leaves less than the share `enough` of the energy, the search looks `ahead` only
-    while the atoms come near to that.
+    The search does not look `ahead` from few atoms that leave less than the share `enough` of the energy.
     """
     most = max(k for k in range(search.rows) if k == 0 or search.residual_dof(k) >= 0.5)
     fits, prices = [solve(search, first[:0])], [0.0]
@@ -79,13 +78,13 @@ def grow(
     def best() -> int:
         return int(np.argmin(np.log([search.misfit(fit) for fit in fits]) + np.cumsum(prices)))
 
-    def is_stalled() -> bool:
-        return bool(np.log(search.misfit(fits[-2]) / search.misfit(fits[-1])) < NEAR_MISS * prices[-1])
+    def is_enough(size: int) -> bool:
+        return ROWS_EACH * size <= search.rows and fits[size].misfit < enough * search.energy
 
     while len(fits) <= min(max(most, count or 0), (best() + ahead if count is None else count + 1)):
         if search.misfit(fits[-1]) <= 10 * RESOLUTION * search.energy and len(fits) > (count or 0):
             break
-        if count is None and len(fits) > 1 and fits[-2].misfit < enough * search.energy and is_stalled():
+        if enough and count is None and best() < len(fits) - 1 and is_enough(best()):
             break
         prices.append(0.0 if count is not None else -np.log1p(-min(needed(len(fits)), 1 - 1e-15)))
         new = search.best_addition(fits[-1]) if len(fits) > 1 else first

@@ -236,7 +236,8 @@ class IndependentSources:
 
     def converge(self, state: State, bound: float = np.inf) -> Iterate:
         """The likeliest state near `state`. It gives up early on a cost far above `bound`."""
-        fitted, precision, iterates = self.likelihood(state), None, list[Iterate]()
+        fitted, precision = self.likelihood(state), None
+        iterates: list[Iterate] = []
         for steps in range(MAX_STEPS):
             matrix, score = self.information(state, fitted.whitener)
             found = self.posterior(state, matrix, score, precision)
@@ -304,7 +305,7 @@ class IndependentSources:
         Where sources crowd the array, none need stand out alone, and adding them in turn fails.
         """
         points, beams = self.manifold.grid
-        rows, beams = self.manifold.rows, beams.astype(complex)
+        rows = self.manifold.rows
         power, noise = np.full(len(points), 0.5 / len(points)), 0.5
         for _ in range(GRID_STEPS):
             inverse = np.linalg.inv((beams.conj().T * power) @ beams + (noise + LOADING) * np.eye(rows))
@@ -312,7 +313,8 @@ class IndependentSources:
             own = np.sum(weighted * beams.conj(), axis=1).real
             power *= np.sum((weighted @ self.sample) * weighted.conj(), axis=1).real / own
             noise *= np.vdot(inverse, inverse @ self.sample).real / inverse.trace().real
-        peaks, powers = [], []
+        peaks: list[int] = []
+        powers = []
         while len(peaks) < (count or self.most) and (
             count or power.max() * rows > noise / np.sqrt(self.snapshots)
         ):
