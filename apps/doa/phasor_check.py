@@ -80,7 +80,9 @@ def _doubt_hidden_sources(reading: Reading, limit: float) -> None:
         concern(
             f"the strongest source is {round(level)} dB over the detection limit, so others may hide; {MORE}"
         )
-    if best.size > 1 and (best.dof < 0.5 or best.size >= reading.model.most):
+    # At capacity, further sources add to the noise; or, among coherent ones, leave no trace at all.
+    is_full = best.size > 1 and (best.dof < 0.5 or best.size >= reading.model.most)
+    if is_full and (best.rank < best.size or best.sources.power.min() < 10 * best.sources.noise):
         concern(f"{best.size} sources are all that this array can fit, so there may be more; add sensors")
     if signals > best.size:
         concern(f"{signals} independent signals stand out, but {best.size} fit plane waves; {GEOMETRY}")

@@ -12,7 +12,7 @@ from sparsense.recovery.offgrid.selection import priced
 
 from .fitting import SMALL_ARRAY, PlaneWaveDictionary
 from .manifold import ArrayManifold
-from .phasors import TYPICAL_MISMATCH, Reading, read
+from .phasors import MANY_SNAPSHOTS, TYPICAL_MISMATCH, Reading, read
 
 # The prior chance that an array has a fault of one kind.
 FAULTY = 0.005
@@ -105,7 +105,7 @@ def _trial_points(reading: Reading) -> list[Array]:
     """The sources that were found; on a small array, where a fault passes for sources or hides them, also
     the strongest few."""
     signals, rank = reading.signals, len(reading.spectrum.values)
-    if reading.spectrum.is_coloured_noise:
+    if rank == 0 and signals.looks >= MANY_SNAPSHOTS:  # a signal that could show a fault would stand out
         return []
     trials = [reading.points] if reading.best.size else []
     if signals.rows <= SMALL_ARRAY and (reading.best.size != rank or rank == 0):

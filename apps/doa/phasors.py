@@ -136,11 +136,10 @@ def read(manifold: ArrayManifold, data: Snapshots, count: int | None) -> Reading
     if has_covariance(manifold.rows, data.number) and (manifold.rows <= FEW_SENSORS or is_crowded):
         for coherence in (None, manifold.coherence):
             independent = IndependentSources(manifold, data, coherence)
-            starts = [best.sources._replace(colour=None)] if count in (None, best.size) else []
-            bound = priced(best) if starts else np.inf
+            if count in (None, best.size):
+                fits += select(independent, [best.sources._replace(colour=None)], count, priced(best))
             if is_crowded and coherence is None:
-                starts.append(independent.gridded(count))
-            fits += select(independent, starts, count, bound)
+                fits += select(independent, [independent.gridded(count)], count)
             if best_of(fits, count) is not best:
                 best, model = best_of(fits, count), independent
     return Reading(manifold, best, fits, model, found, signals)

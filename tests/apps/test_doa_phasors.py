@@ -290,7 +290,7 @@ def test_a_source_beside_the_end_of_a_line_is_not_taken_for_its_alias():
         (LINE, [], {"snapshots": 100}, 1, "hardly show 1"),
         (LINE, [], {}, 1, "hardly show 1"),
         (LINE, [70], {"snapshots": 200, "snr": -12}, None, "detection limit"),
-        (LINE[:4], [50, 90, 130], {"snapshots": 1000}, None, "all that this array can fit"),
+        (LINE[:4], [50, 90, 130], {"snapshots": 1000, "snr": 10}, None, "all that this array can fit"),
         (RING, [70], {"snapshots": 100, "scale_error": 0.5}, None, "speed"),
         (RING / 4, [70], {"snr": 10}, 1, "uncertain"),
     ],
