@@ -23,6 +23,8 @@ DYNAMIC_RANGE, EMPTY_RANGE = 6.0, 15.0
 TOLERANCE, BEAM_SHARE = np.radians(10), 1 / 3
 # In two dimensions, one error in ten exceeds so many times their rms.
 ONE_IN_TEN = 1.5
+# Sources that fill an array's capacity must be so many times the noise, in which others could be.
+CLEAR = 30
 MORE = "take more snapshots"
 GEOMETRY = "check the positions and the wavenumber"
 
@@ -82,7 +84,7 @@ def _doubt_hidden_sources(reading: Reading, limit: float) -> None:
         )
     # At capacity, further sources add to the noise; or, among coherent ones, leave no trace at all.
     is_full = best.size > 1 and (best.dof < 0.5 or best.size >= reading.model.most)
-    if is_full and (best.rank < best.size or best.sources.power.min() < 10 * best.sources.noise):
+    if is_full and (best.rank < best.size or best.sources.power.min() < CLEAR * best.sources.noise):
         concern(f"{best.size} sources are all that this array can fit, so there may be more; add sensors")
     if signals > best.size:
         concern(f"{signals} independent signals stand out, but {best.size} fit plane waves; {GEOMETRY}")

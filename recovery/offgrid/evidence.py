@@ -19,7 +19,7 @@ POWER_RANGE = np.log(1e6) / np.sqrt(2 * np.pi)
 # A fit has converged when a step would lower its cost by less than this.
 CONVERGED, MAX_STEPS = 0.02, 40
 # The likeliest level of an error can alternate. A fit ends so many steps after its best.
-PATIENCE = 3
+PATIENCE = 5
 # The shares of a step that are tried in turn.
 STEP_LENGTHS = 0.3 ** np.arange(5)
 # Steps are damped by a prior of unit width. Error bars keep this share of it, so that they stay finite.

@@ -41,6 +41,8 @@ LOG_STEP = 0.125
 LEVELS = np.exp(np.append(-22, np.arange(-16, 2.5, LOG_STEP)))
 # Steps for the powers on a grid, and the coherence above which two of its points share a source.
 GRID_STEPS, NEIGHBOURS = 60, 0.8
+# The share of a source's power that the nearest point of the grid misses. It starts out as noise.
+OFF_GRID = 0.07
 
 
 class State(NamedTuple):
@@ -323,4 +325,4 @@ class IndependentSources:
             peaks.append(peak)
             powers.append(power[near].clip(0).sum())
             power[near] = -1
-        return Start(points[peaks], np.array(powers), np.zeros(rows, complex), float(noise))
+        return Start(points[peaks], np.array(powers), np.zeros(rows, complex), float(noise) + OFF_GRID)
