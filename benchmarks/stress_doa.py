@@ -1,4 +1,4 @@
-"""Rooms for `locate_recording`. Right is the count, and each bearing within 10 degrees or a third of the beam.
+"""Rooms for `locate_recording`. Right is the count, and each bearing to 10 degrees or a third of the beam.
 
 The bearing is the azimuth, or at a line the angle to its axis: at a flat array, the elevation cannot be told
 from an error in the geometry's scale. The beam is a wavelength over the aperture, at 2 kHz or at a tone.

@@ -22,6 +22,7 @@ from .simulators.plates import simulate_plate
 from .simulators.prach import simulate_prach
 from .simulators.ptychography import simulate_ptychography
 from .simulators.radio import simulate_mimo
+from .simulators.rooms import simulate_room
 from .simulators.seismic import ricker, simulate_seismic, simulate_structures
 from .simulators.storms import simulate_rain
 from .simulators.strata import simulate_strata
@@ -57,6 +58,7 @@ __all__ = [
     "simulate_ptychography",
     "simulate_rain",
     "simulate_raster",
+    "simulate_room",
     "simulate_seismic",
     "simulate_strata",
     "simulate_structures",

@@ -1,6 +1,9 @@
 """The directions that an array can tell apart, and coordinates on them that have no pole or seam."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 
 from sparsense.operators.checks import Array, InputError
@@ -122,3 +125,24 @@ class DirectionSpace:
             errors += np.array([(az1 - az2 + 180) % 360 - 180, el1 - el2, apart]) ** 2 / 4
         names = "azimuth_error", "elevation_error", "direction_error"
         return {"azimuth": azimuth, "elevation": elevation, **dict(zip(names, np.sqrt(errors), strict=True))}
+
+
+def interpolator(space: DirectionSpace, points: Array, values: Array) -> Callable[[Array], Array]:
+    """A function on `space` that has `values` at the `points` of a grid."""
+    tree = KDTree(points)
+
+    def nearby(wanted: Array) -> Array:
+        apart, near = tree.query(wanted, 2 * space.rank)
+        weight = (1.001 * apart[:, -1:] - apart) ** 2 + 1e-30
+        return np.sum(weight * values[near], axis=1) / weight.sum(axis=1)
+
+    if space.closed or space.rank == 1:
+        return nearby
+    reach, count = np.abs(points).max(), 2 * round(np.sqrt(len(points) / np.pi)) + 1
+    line = np.linspace(-reach, reach, count)
+    lattice = nearby(np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1).reshape(-1, 2)).reshape(
+        count, -1
+    )
+    return lambda wanted: map_coordinates(
+        lattice, (wanted.T + reach) / (line[1] - line[0]), order=1, mode="nearest"
+    )

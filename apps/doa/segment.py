@@ -1,193 +1,135 @@
-"""The sources in one segment of a recording: by a joint fit over frequencies, or from a DOA histogram."""
+"""The sources in one segment of a recording."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
-from scipy import fft
 
-from sparsense.datasets.audio import Recording
 from sparsense.operators.checks import Array
-from sparsense.recovery.offgrid.fitting import Solution
+from sparsense.recovery.wideband.covariance import CovarianceModel
+from sparsense.recovery.wideband.mixture import Mixture
+from sparsense.recovery.wideband.whitening import diffuse_scale, whitener
 
-from .directions import DirectionSpace
-from .fitting import PlaneWaveDictionary, chance_share, find_sources
-from .histogram import DoaHistogram
-from .narrowband import as_source_count, beam_power
+from .broadband import STEADY, Reading, Source, merged
+from .directions import interpolator
+from .free_field import in_free_field, plane_waves
+from .spectra import Analysis, Moments, onsets
+from .steering import Wavefronts, WhitenedWavefronts
+from .tones import LINES, direct_power, find_lines, locate_lines
 
-# Frequencies up to the top of the band, and how many of them enter a joint fit.
-BINS, FITTED_BINS = 128, 40
-# The fewest frequencies that are worth using alone.
-MIN_BINS = 8
-# Samples, over all channels, in one block.
-BLOCK = 1 << 21
-# The eigenvectors of each covariance that a fit looks at.
-RANK = 12
-# Recorded arrays never match the model, so a source must explain this many times what its share
-# of the residual would be.
-MISMATCH = 4.0
-# A fit within this share of the energy of the best possible has met free-field sound, and is preferred.
-ANECHOIC = 0.02
-# Sound whose loudness varies by less than this share has no onsets for a histogram to rely on.
-STEADY = 0.4
-# In frames.
-SHORT = 8
-# Eigenvalues under this share of the largest are not counted as signals.
-FAINTEST = 0.05
+# A tone is not listed if another source has so many times its power, nor is broadband sound beside a tone.
+RANGE = 40.0
+# A weaker one than this, which never dominates a cell, cannot be told from the errors of the sensors.
+STEADY_RANGE = 20.0
+# Amplitudes follow the spectrum in so many bands.
+BANDS = 16
+# With this margin for each of a given number of sources, no other reading is tried.
+SURE = 1.2
 
 
-class Sources(NamedTuple):
-    points: Array
-    covariance: Array
-    amplitude: Array  # rms
-    method: str
-    power: Callable[[Array], Array]  # of any points, for the sky map
+def _least_margin(sources: list[Source]) -> float:
+    return min(source.margin for source in sources)
 
 
-@dataclass(frozen=True)
-class Analysis:
-    """How a recording is cut into frames, and which channels and frequencies are used."""
+class Segment:
+    """What is known of the samples `span`, whose moments have been `found`."""
 
-    recording: Recording
-    channels: Array
-    frame: int
-    bins: Array
-    wavenumbers: Array
-    unaliased: int  # how many of them lie below spatial aliasing
-    scale: float
+    def __init__(
+        self,
+        analysis: Analysis,
+        waves: Wavefronts,
+        span: tuple[int, int],
+        found: Moments,
+        progress: Callable[[int], None],
+    ) -> None:
+        self.waves = waves
+        self.moments = found
+        self.lines, self.free = find_lines(found, analysis.bins)
+        self.whiten = whitener(waves.phases_apart(), found.covariance).only(self.free)
+        self.atoms = WhitenedWavefronts(waves, self.whiten)
+        cells, late = onsets(analysis, span, found, self.whiten, progress)
+        self.mixture = Mixture(self.atoms, cells, self.whiten.rows, late)
+        self.model = CovarianceModel(self.atoms, found.halves, self.whiten)
+        self.frames = analysis.frames(span)
+        echoes = not analysis.is_short(span)
+        self.readings = [Reading(model, self.model, waves, echoes) for model in (self.mixture, self.model)]
 
-    def spectra(self, start: int, stop: int) -> Iterator[tuple[Array, int]]:
-        """Blocks (frequency, frame, sensor) of half-overlapping frames, and the sample that each ends at."""
-        hop = self.frame // 2
-        window = np.hanning(self.frame + 1)[:-1].astype(np.float32)
-        window *= np.sqrt(
-            2 / (self.frame * np.sum(window**2))
-        )  # the bins' power then sums to the mean square
-        length = hop * max(64, BLOCK // (self.recording.channels * hop))
-        # A short segment, such as an impulse response, is padded so that its ends count fully. In a long
-        # one, the cut would be a click from no direction.
-        margin = hop if stop - start < SHORT * self.frame else 0
-        for low in range(start - margin, stop + margin - self.frame + 1, length):
-            high = min(low + length + hop, stop + margin)
-            samples = self.recording.read(max(low, start), min(high, stop))[:, self.channels] / self.scale
-            samples = np.pad(
-                (samples - samples.mean(axis=0)).astype(np.float32),
-                ((max(0, start - low), max(0, high - stop)), (0, 0)),
-            )
-            frames = np.lib.stride_tricks.sliding_window_view(samples, self.frame, axis=0)[::hop]
-            yield fft.rfft(frames * window)[:, :, self.bins].transpose(2, 0, 1), min(high, stop)
+    def _broadband_powers(self, sources: list[Source]) -> Array:
+        shares = self.model.at(self._parameters(sources), BANDS).each
+        return (self.moments.power * self.free) @ (shares / np.maximum(shares.sum(axis=1, keepdims=True), 1))
 
+    def _parameters(self, sources: list[Source]) -> Array:
+        return np.reshape([source.parameters for source in sources], (-1, self.waves.size))
 
-def _as_waves(
-    space: DirectionSpace, wavenumbers: Array, covariance: Array, frames: int
-) -> tuple[PlaneWaveDictionary, Array]:
-    """The frequencies that best show sources, each scaled by its noise. Also returns those weights."""
-    values, vectors = np.linalg.eigh(covariance)
-    sensors, values = values.shape[1], np.maximum(values, 0)
-    total = values.sum(axis=1) + 1e-6 * values.sum(axis=1).max() + 1e-30
-    contrast = values[:, -1] / total
-    chosen = np.array(
-        [
-            part[np.argmax(values[part, -1])]
-            for part in np.array_split(np.arange(len(total)), min(len(total), FITTED_BINS))
-        ]
-    )
-    lit = (
-        contrast[chosen] > 1.3 * (1 + np.sqrt(2 * sensors / frames)) ** 2 / sensors
-    )  # the edge for noise alone
-    chosen = chosen[lit] if lit.any() and frames > 4 * sensors else chosen
-    weight = 1 / (total[chosen] * (1.1 - contrast[chosen]))
-    factor = vectors[chosen, :, -RANK:] * np.sqrt(values[chosen, -RANK:] * weight[:, None])[:, None]
-    energy = float(values[chosen].sum(axis=1) @ weight) + 1e-30
-    return PlaneWaveDictionary(space, wavenumbers[chosen], factor, max(1.0, frames / 2), energy), weight
-
-
-def _needed(waves: PlaneWaveDictionary, count: int) -> float:
-    return max(chance_share(waves, count), min(MISMATCH / (waves.rows - count + MISMATCH), 0.4), 0.08)
-
-
-def _in_free_field(waves: PlaneWaveDictionary, found: Solution, signals: int) -> bool:
-    """Whether the plane waves explain nearly as much as any so many `signals` could."""
-    best = np.sum(np.abs(waves.data[:, :, waves.data.shape[2] - signals :]) ** 2)
-    return bool(
-        found.misfit < waves.energy - best + ANECHOIC * waves.energy * (1 - signals / waves.rows) ** 2
-    )
-
-
-def _fit_jointly(waves: PlaneWaveDictionary, count: int | None) -> Solution:
-    """Without a `count`, no more sources than independent signals, unless they fit too well to be ghosts.
-
-    Directional sensors, a body that scatters, and echoes all add plane waves that repeat one signal.
-    """
-    found = find_sources(waves, as_source_count(count, waves.rows), _needed)
-    strengths = np.sum(np.abs(waves.data) ** 2, axis=1)
-    signals = max(1, int(np.median(np.sum(strengths > FAINTEST * strengths[:, -1:], axis=1))))
-    if count is not None or len(found.parameters) <= signals or _in_free_field(waves, found, signals):
-        return found
-    return find_sources(waves, signals)
-
-
-def locate_segment(
-    analysis: Analysis,
-    space: DirectionSpace,
-    histogram: DoaHistogram | None,
-    span: tuple[int, int],
-    count: int | None,
-    progress: Callable[[int], None],
-) -> Sources:
-    """The sources between the samples `span`. A small array has a `histogram`."""
-    sensors = len(space.local)
-    covariance, moments = np.zeros((len(analysis.bins), sensors, sensors), complex), np.zeros(3)
-    if histogram is not None:
-        histogram.clear()
-    for spectra, done in analysis.spectra(*span):
-        covariance += np.ascontiguousarray(spectra.mT) @ spectra.conj()
-        loudness = np.sum(np.abs(spectra) ** 2, axis=(0, 2), dtype=np.float64)
-        moments += [np.sum(loudness**power) for power in range(3)]
-        if histogram is not None:
-            histogram.add(spectra[: analysis.unaliased])
-        progress(done)
-    frames, level = int(moments[0]), analysis.scale * np.sqrt(moments[1] / max(1, moments[0] - 1) / sensors)
-    waves, weight = _as_waves(space, analysis.wavenumbers, covariance, frames)
-    nothing = Sources(
-        np.zeros((0, space.rank)),
-        np.zeros((0, space.dimensions, space.dimensions)),
-        np.zeros(0),
-        "joint fit",
-        partial(beam_power, waves),
-    )
-    if level == 0:
-        return nothing
-    peaks = None if histogram is None else histogram.peaks(count)
-    if histogram is not None and peaks is not None:
-        from_histogram = Sources(
-            peaks[0], peaks[1], level * np.sqrt(peaks[2]), "sparse votes", histogram.density
+    def _with_lines(self, broadband: list[Source]) -> tuple[list[Source], Array]:
+        """Those of the sources and of the tones that are within range of each other, and their powers."""
+        powers = self._broadband_powers(broadband)
+        loudest = max((line.power for line in self.lines), default=0.0)
+        steady = np.array([source.method == STEADY for source in broadband], bool)
+        kept = (RANGE * powers >= loudest) & (STEADY_RANGE * powers >= steady * powers.max(initial=0))
+        lines = [line for line in self.lines if RANGE * line.power >= max(loudest, *powers, 0)]
+        located = locate_lines(self.waves, lines, list(compress(broadband, kept)))
+        tonal = np.array(
+            [direct_power(self.waves, own, one.parameters) if own else 0.0 for one, own in located]
         )
-        steady = moments[0] * moments[2] < (1 + STEADY**2) * moments[1] ** 2
-        if 2 * (count or (1 if steady else len(from_histogram.points))) > sensors:
-            return from_histogram
-        found = _fit_jointly(waves, count) if steady else waves.polish(from_histogram.points, 10, 1.0)
-        echoes = (
-            not steady
-            and found.misfit > ANECHOIC * waves.energy * (1 - len(from_histogram.points) / sensors) ** 2
+        tonal[: kept.sum()] += powers[kept]
+        return [one for one, _ in located], tonal
+
+    def _counted(self) -> list[Source]:
+        if in_free_field(self.waves, self.moments):
+            return plane_waves(self.waves, self.moments, self.frames, self.model, None)
+        first, second = self.readings
+        return merged(first.sources, second.sources, self.waves.cell)
+
+    def _forced(self, count: int) -> list[Source]:
+        """So many broadband sources, from the first reading that is sure of them, or else the surer."""
+        if in_free_field(self.waves, self.moments) and count < len(self.waves.squares):
+            return plane_waves(self.waves, self.moments, self.frames, self.model, count)
+        first, second = self.readings
+        if _least_margin(found := first.forced(count)) >= SURE:
+            return found
+        return max(found, second.forced(count), key=_least_margin)
+
+    def sources(self, count: int | None) -> tuple[list[Source], Array]:
+        """The sources, strongest first, and the power of their direct sound."""
+        sources, powers = self._with_lines(self._counted() if count is None or self.lines else [])
+        if count is not None and len(sources) < count:
+            tonal = np.array([source.method == LINES for source in sources], bool)
+            broadband = self._forced(count - tonal.sum())
+            sources = broadband + list(compress(sources, tonal))
+            powers = np.r_[self._broadband_powers(broadband), powers[tonal]]
+        order = np.argsort(-powers, kind="stable")[:count]
+        return [sources[index] for index in order], powers[order]
+
+    def scale(self, sources: list[Source]) -> tuple[float, float]:
+        """The size of the array over the stated one, as the reverberation shows it, and its error."""
+        broadband = [source for source in sources if source.method != LINES]
+        if self.free.sum() < 2:
+            return 1.0, np.inf
+        responses = self.waves.responses(self._parameters(broadband))
+        return diffuse_scale(
+            self.waves.phases_apart()[self.free], self.moments.covariance[self.free], responses[self.free]
         )
-        if echoes or len(found.parameters) == 0 or not _in_free_field(waves, found, len(found.parameters)):
-            return from_histogram
-    else:
-        found = _fit_jointly(waves, count)
-        if (
-            histogram is not None
-            and count is None
-            and not _in_free_field(waves, found, len(found.parameters))
-        ):
-            return nothing  # a small array finds some direction even in the diffuse noise of a room
-    if len(found.parameters) == 1 and (safe := analysis.unaliased) >= MIN_BINS:  # nothing to resolve
-        waves, weight = _as_waves(space, analysis.wavenumbers[:safe], covariance[:safe], frames)
-        found = waves.polish(found.parameters)
-    shares = np.sum(found.evidence()[0] / weight[:, None], axis=0)
-    errors = waves.covariance(found, found.misfit / max(waves.residual_dof(len(shares)), 0.5))
-    return nothing._replace(
-        points=found.parameters, covariance=errors, amplitude=level * np.sqrt(shares / (shares.sum() or 1))
-    )
+
+    def sky(self, sources: list[Source]) -> tuple[Callable[[Array], Array], str]:
+        """A function of points that shows the sources, and what it is.
+
+        A beam that is wide would blur them, so there it is the votes of the onsets.
+        """
+        grid = self.waves.search[0]
+        if self.atoms.whole is not None and all(source.method != LINES for source in sources):
+            values, name = self.mixture.votes(self.atoms.whole), "votes"
+        else:
+            values, name = self._beam_power(sources), "beam power"
+        layers = np.count_nonzero((grid[:, :-1] == grid[0, :-1]).all(axis=1))
+        points = grid[: len(grid) // layers, :-1]
+        return interpolator(self.waves.space, points, values.reshape(layers, -1).max(axis=0)), name
+
+    def _beam_power(self, sources: list[Source]) -> Array:
+        """On the grid, less the sensors' own, with the same weight for each tone as for all the rest."""
+        covariance = self.moments.covariance
+        weight = self.free / max(self.free.sum(), 1)
+        for line in self.lines if any(source.method == LINES for source in sources) else []:
+            weight[round(line.bin) - self.waves.bins[0]] = RANGE * line.power >= self.lines[0].power
+        unit = covariance * (weight / (self.moments.power + 1e-30))[:, None, None].astype(np.float32)
+        return self.waves.steered(unit).clip(0)

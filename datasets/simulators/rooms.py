@@ -143,7 +143,7 @@ def simulate_room(
     Returns
     -------
     xarray.Dataset
-        `sound` (sample, channel), `position`, `true_azimuth`, `true_elevation`, and `true_frequency` of tones.
+        `sound` (sample, channel), `position`, `true_azimuth`, `true_elevation`, and tones' `true_frequency`.
 
     Examples
     --------

@@ -1,23 +1,22 @@
+"""Directions in recordings."""
+
 import numpy as np
 import pytest
 import soundfile
 from scipy.optimize import linear_sum_assignment
-from scipy.spatial.transform import Rotation
 
-from sparsense.apps.doa import locate, locate_recording, plot, segment
-from sparsense.datasets import (
-    InputError,
-    make_array,
-    open_result,
-    read_geometry,
-    simulate_doa,
-    simulate_talkers,
-)
+from sparsense.apps.doa import locate_recording, plot, spectra, summary
+from sparsense.datasets import InputError, make_array, read_geometry, simulate_room, simulate_talkers
 from sparsense.datasets.simulators.noise import complex_normal
-from sparsense.operators import InputWarning, PlaneWaves, angle_grid
+from sparsense.operators import InputWarning
 from sparsense.operators.plane_wave import unit_vectors
 
-SPHERE, LINE, K = make_array("sphere", 60, 0.7), make_array("linear", 16, 0.5), 2 * np.pi
+RATE = 16000
+RING, GRID, LINE = (
+    make_array("circular", 6, 0.0463),
+    make_array("planar", 16, 0.042),
+    make_array("linear", 12, 0.04),
+)
 
 
 def error(result, azimuth, elevation):
@@ -31,126 +30,27 @@ def error(result, azimuth, elevation):
     return np.degrees(distance[linear_sum_assignment(distance)].max())
 
 
-def field(positions, azimuth, elevation, amplitude):
-    return PlaneWaves(positions, unit_vectors(azimuth, elevation), K) @ np.asarray(amplitude, complex)
+def azimuths(result):
+    return np.sort(result.azimuth.values)
 
 
-@pytest.mark.parametrize(("snr", "limit"), [(np.inf, 1e-7), (40, 1.5)])
-@pytest.mark.parametrize("seed", range(3))
-def test_six_sources_of_unknown_count(snr, limit, seed):
-    scene = simulate_doa(snr=snr, rng=seed)
-    result = locate(scene.field, scene.positions, wavenumber=4)
-    assert error(result, scene.true_azimuth, scene.true_elevation) < limit
-    np.testing.assert_allclose(result.amplitude, np.sort(scene.true_amplitude)[::-1], atol=limit / 10)
+def in_room(positions, *args, **options):
+    return simulate_room(positions, *args, **{"seconds": 2, "rng": 0} | options).sound.values
 
 
-def test_the_papers_methods():
-    positions, grid = make_array("sphere", 100, 10 / K), angle_grid(40, 20)[[130, 305, 420, 555, 690]]
-    on_grid = locate(PlaneWaves(positions, grid, K) @ np.ones(5), positions, K, 5, method="structured-iht")
-    assert np.abs(unit_vectors(on_grid.azimuth, on_grid.elevation) @ grid.T).max(axis=0).min() > 1 - 1e-12
-    where = [20, 140, 263], [10, -35, 42]
-    off_grid = field(positions, *where, [1, 0.9, 1.1])
-    coarse, fine = (
-        error(locate(off_grid, positions, K, 3, method=m), *where)
-        for m in ("structured-iht", "grid-refinement")
-    )
-    assert fine < 0.01 < coarse < 7
-    scene = simulate_doa(snr=np.inf, rng=1001)
-    assert (
-        error(
-            locate(scene.field, scene.positions, 4, method="pruning"),
-            scene.true_azimuth,
-            scene.true_elevation,
-        )
-        < 0.01
-    )
+def plane_waves(positions, directions, spectra, rate=RATE, speed=343):
+    frequency = np.linspace(0, rate / 2, spectra.shape[1])
+    steering = np.exp(2j * np.pi * frequency[:, None, None] / speed * (positions @ directions.T))
+    return np.fft.irfft(np.einsum("fmk,kf->fm", steering, spectra), axis=0)
 
 
-def test_poles_and_the_seam():
-    where = [0, 359.9999, 0, 120], [90, 0, -90, 30]
-    result = locate(field(SPHERE, *where, [1, 1j, -1, 0.5]), SPHERE, K)
-    assert error(result, *where) < 1e-6 and ((result.azimuth >= 0) & (result.azimuth < 360)).all()
-    assert np.isfinite(result.azimuth_error).all()
-
-
-@pytest.mark.parametrize("turn", [[0, 0, 0], [90, 0, 0], [0, 90, 0], [0, 0, 90], [25, -40, 70]])
-@pytest.mark.parametrize("kind", ["linear", "planar", "circular"])
-def test_flat_arrays_in_any_orientation_follow_their_rule(kind, turn):
-    positions = (
-        Rotation.from_euler("xyz", turn, degrees=True).apply(
-            make_array(kind, 16, 0.8 if kind == "circular" else 0.45)
-        )
-        + 3
-    )
-    given = field(positions, [200, 75], [-30, 20], [1, 0.7j])
-    result = locate(given, positions, K)
-    np.testing.assert_allclose(
-        field(positions, result.azimuth, result.elevation, result.amplitude), given, atol=1e-5
-    )
-    side = np.array(result.ambiguity.split("(")[1].rstrip(")").split(","), float)
-    assert result.sizes["source"] == 2 and (unit_vectors(result.azimuth, result.elevation) @ side > 0).all()
-    assert error(locate(given[::-1], positions[::-1], K), result.azimuth, result.elevation) < 1e-4
-
-
-def test_a_source_in_the_plane_of_the_array():
-    ring = make_array("circular", 12, 0.9)
-    noisy = field(ring, [40, 170], [0, 0], [1, 1]) + 0.01 * complex_normal(np.random.default_rng(0), 12)
-    result = locate(noisy, ring, K).sortby("azimuth")
-    np.testing.assert_allclose(result.azimuth, [40, 170], atol=0.2)
-    assert (result.elevation < 3 * result.elevation_error + 0.1).all()
-
-
-@pytest.mark.parametrize("snapshots", [1, 40])
-def test_standard_errors_match_the_scatter_of_coherent_sources(snapshots):
-    rng = np.random.default_rng(0)
-    clean = field(LINE, [70, 95], [0, 0], np.outer([1, 0.8j], np.exp(1j * np.arange(snapshots))))
-    results = [locate(clean + 0.1 * complex_normal(rng, 16, snapshots), LINE, K) for _ in range(60)]
-    right = [result.sortby("azimuth") for result in results if result.sizes["source"] == 2]
-    scatter = np.sqrt(np.mean([(result.azimuth - [70, 95]) ** 2 for result in right]))
-    assert len(right) >= 58 and scatter == pytest.approx(np.mean([r.azimuth_error for r in right]), rel=0.2)
-
-
-def test_noise_scale_types_and_a_dead_sensor():
-    rng = np.random.default_rng(0)
-    assert locate(complex_normal(rng, 60, 200), SPHERE, K).sizes["source"] == 0
-    assert plot(locate(complex_normal(rng, 16), LINE, K)).axes
-    given = field(SPHERE, [10], [20], [1e-9]).astype(np.complex64)
-    given[7] = 0
-    with pytest.warns(InputWarning, match="dead channel.* 7 "):
-        result = locate(given, SPHERE, K)
-    assert result.amplitude.dtype == np.complex64 and result.amplitude.values == pytest.approx(
-        [1e-9], rel=1e-4
-    )
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ((np.ones(5), LINE, K), "16 sensors"),
-        ((np.zeros(16), LINE, K), "silent"),
-        ((np.ones(16), LINE, K, 16), "at most 15"),
-        ((np.ones(60), SPHERE * 1000, K), "in metres"),
-        ((np.ones(3), np.ones((3, 3)), K), "distinct"),
-    ],
-)
-def test_bad_fields_are_named(arguments, message):
-    with pytest.raises(InputError, match=message):
-        locate(*arguments)
-
-
-@pytest.fixture(scope="module")
-def talkers():
-    return simulate_talkers(rng=1)
-
-
-def test_three_talkers_at_four_microphones_in_blocks(talkers, monkeypatch):
-    for block in (segment.BLOCK, 1 << 16):
-        monkeypatch.setattr(segment, "BLOCK", block)
+def test_three_talkers_at_four_microphones_in_blocks(monkeypatch):
+    talkers = simulate_talkers(rng=1)
+    for block in (spectra.BLOCK, 1 << 16):
+        monkeypatch.setattr(spectra, "BLOCK", block)
         result = locate_recording(talkers.sound, talkers.position)
-        assert (
-            error(result, talkers.true_azimuth, talkers.true_elevation) < 7
-            and result.method == "sparse votes"
-        )
+        assert error(result, talkers.true_azimuth, talkers.true_elevation) < 4
+        assert result.verdict == "ok" and "halves of the band" in result.check
 
 
 @pytest.mark.parametrize(
@@ -158,18 +58,150 @@ def test_three_talkers_at_four_microphones_in_blocks(talkers, monkeypatch):
 )
 @pytest.mark.parametrize("tones", [False, True])
 def test_steady_sources_in_a_free_field(kind, sensors, size, tones):
-    rng, positions = np.random.default_rng(0), make_array(kind, sensors, size)
-    frequency, where = np.fft.rfftfreq(32000, 1 / 16000), ([30, 140], [20, 45])
-    spectra = (
-        complex_normal(rng, 2, len(frequency))
-        if not tones
-        else 100.0 * (frequency == np.array([[1500], [2100]]))
+    rng, positions, where = np.random.default_rng(0), make_array(kind, sensors, size), ([30, 140], [20, 45])
+    signals = (
+        100.0 * (np.arange(16001) == np.array([[3000], [4200]])) if tones else complex_normal(rng, 2, 16001)
     )
-    steering = np.exp(2j * np.pi * frequency[:, None, None] / 343 * (positions @ unit_vectors(*where).T))
-    sound = np.fft.irfft(np.einsum("fmk,kf->fm", steering, spectra), axis=0)
+    sound = plane_waves(positions, unit_vectors(*where), signals)
     sound += 0.05 * sound.std() * rng.standard_normal(sound.shape)
-    assert error(locate_recording(sound, positions, 16000), *where) < 2
-    assert locate_recording(rng.standard_normal(sound.shape), positions, 16000).sizes["source"] == 0
+    result = locate_recording(sound, positions, RATE)
+    assert error(result, *where) < 2
+    np.testing.assert_allclose(result.amplitude, sound.std() / np.sqrt(2), rtol=0.12)
+    assert locate_recording(rng.standard_normal(sound.shape), positions, RATE).sizes["source"] == 0
+
+
+@pytest.mark.parametrize("positions", [RING, GRID, LINE])
+def test_diffuse_noise_is_no_source(positions):
+    result = locate_recording(in_room(positions, [], diffuse_snr=0, snr=40, gain_error=0.5), positions, RATE)
+    assert result.sizes["source"] == 0 and result.verdict == "ok" and plot(result).axes
+
+
+@pytest.mark.parametrize("kind", ["speech", "noise"])
+@pytest.mark.parametrize("seed", range(2))
+def test_reflections_are_no_sources(kind, seed):
+    positions = make_array("circular", 16, 0.15)
+    result = locate_recording(
+        in_room(positions, [40, 200], 10, kind=kind, rt60=0.4, rng=seed), positions, RATE
+    )
+    np.testing.assert_allclose(azimuths(result), [40, 200], atol=2)
+
+
+def test_a_level_talker_whose_delays_are_longer_than_the_geometry():
+    positions = make_array("circular", 4, 0.04)
+    result = locate_recording(in_room(positions, [280], rt60=0.25, scale=1.12), positions, RATE)
+    np.testing.assert_allclose(result.azimuth, [280], atol=3)
+
+
+def test_the_reverberation_shows_the_scale_of_a_line():
+    positions = make_array("linear", 20, 0.02)
+    with pytest.warns(InputWarning, match="delays are 0.9"):
+        result = locate_recording(in_room(positions, [40], rt60=0.4, distance=1, scale=0.9), positions, RATE)
+    assert result.geometry_scale == pytest.approx(0.9, abs=0.03)
+    np.testing.assert_allclose(result.azimuth, [40], atol=3)  # the stated geometry gives 46.4
+
+
+def test_a_near_source_at_a_wide_array():
+    positions = make_array("planar", 16, 0.22)
+    result = locate_recording(in_room(positions, [75], 30, distance=1.1), positions, RATE)
+    assert error(result, [75], [30]) < 1
+
+
+@pytest.mark.parametrize("apart", [0.2, 1.0])
+def test_a_wide_pair_uses_the_band_past_aliasing(apart):
+    positions = make_array("linear", 2, apart)
+    result = locate_recording(
+        in_room(positions, [60, 110], rt60=0.15, distance=2, seconds=4), positions, RATE, 2
+    )
+    np.testing.assert_allclose(azimuths(result), [60, 110], atol=3)
+
+
+def test_two_errors_cover_the_true_ones():
+    rng, ratios = np.random.default_rng(0), []
+    for azimuth in rng.uniform(20, 340, 16):
+        result = locate_recording(in_room(RING, [azimuth], 15, rt60=0.3, seconds=1, rng=rng), RING, RATE, 1)
+        ratios.append(abs(result.azimuth.item() - azimuth) / result.azimuth_error.item())
+    assert np.mean(np.less(ratios, 2)) >= 0.85 and np.median(ratios) > 0.1
+
+
+def test_a_tone_in_a_room_is_doubtful_and_beside_a_talker_is_counted():
+    with pytest.warns(InputWarning, match="is a tone"):
+        assert locate_recording(in_room(RING, [70], kind="tone", rt60=0.6), RING, RATE).verdict == "doubtful"
+    result = locate_recording(in_room(GRID, [70, 200], 20, kind=["tone", "speech"]), GRID, RATE)
+    assert error(result, [70, 200], [20, 20]) < 2 and "spectral lines" in result.method
+
+
+def test_harmonics_are_one_source():
+    signal = 100.0 * np.isin(np.arange(16001), 1130 * np.arange(1, 6))[None]
+    sound = plane_waves(RING, unit_vectors([250], [30]), signal)
+    sound += 0.02 * sound.std() * np.random.default_rng(0).standard_normal(sound.shape)
+    assert error(locate_recording(sound, RING, RATE), [250], [30]) < 1
+
+
+def test_a_source_asked_of_hiss_is_doubtful():
+    with pytest.warns(InputWarning, match="does not stand out"):
+        result = locate_recording(np.random.default_rng(0).standard_normal((2 * RATE, 6)), RING, RATE, 1)
+    assert result.sizes["source"] == 1 and result.verdict == "doubtful"
+
+
+def test_grating_lobes_in_a_narrow_band_are_said():
+    positions = make_array("linear", 4, 0.2)
+    with pytest.warns(InputWarning, match="grating lobes"):
+        locate_recording(
+            in_room(positions, [60], kind="noise", distance=20), positions, RATE, band=(2950, 3050)
+        )
+
+
+@pytest.mark.parametrize("positions", [RING, GRID])
+@pytest.mark.parametrize(
+    ("fault", "said", "verdict"),
+    [
+        ("inverted", "channel 2 .* inverted", "ok"),
+        ("swapped", "channels 1 and 3 .* swapped", "doubtful"),
+        ("deaf", r"dead channel\(s\) 4 ", "ok"),
+    ],
+)
+def test_a_faulty_channel_is_named_and_mended(positions, fault, said, verdict):
+    sound = in_room(positions, [50], 15, rt60=0.25)
+    if fault == "inverted":
+        sound[:, 2] *= -1
+    elif fault == "swapped":
+        sound[:, [1, 3]] = sound[:, [3, 1]]
+    else:
+        sound[:, 4] = 0.1 * np.random.default_rng(1).standard_normal(len(sound))
+    with pytest.warns(InputWarning, match=said):
+        result = locate_recording(sound, positions, RATE)
+    assert result.verdict == verdict
+    np.testing.assert_allclose(result.azimuth, [50], atol=2)
+
+
+def test_scale_and_a_loud_channel_change_nothing_else():
+    sound = in_room(RING, [50], 15, rt60=0.25)
+    plain, small = (locate_recording(sound * factor, RING, RATE) for factor in (1, 1e-9))
+    assert error(small, plain.azimuth, plain.elevation) < 0.01
+    np.testing.assert_allclose(small.amplitude, 1e-9 * plain.amplitude, rtol=1e-3)
+    assert (
+        error(locate_recording(sound * [1, 1, 10, 1, 1, 1], RING, RATE), plain.azimuth, plain.elevation) < 0.5
+    )
+
+
+def test_the_horizon():
+    result = locate_recording(in_room(RING, [10, 130], rt60=0.2), RING, RATE, horizon=True)
+    assert error(result, [10, 130], [0, 0]) < 2 and result.ambiguity == "none" and plot(result).axes
+
+
+@pytest.mark.parametrize(("speed", "width", "rate"), [(380, 150, 100), (6000, 3000, 40)])
+def test_an_unknown_speed_is_measured(speed, width, rate):
+    rng = np.random.default_rng(0)
+    positions = np.c_[width * (rng.random((6, 2)) - 0.5), np.zeros(6)]
+    sound = plane_waves(positions, unit_vectors([130], [0]), complex_normal(rng, 1, 6001), rate, speed)
+    result = locate_recording(
+        sound + sound.std() * rng.standard_normal(sound.shape), positions, rate, speed="auto"
+    )
+    np.testing.assert_allclose(result.apparent_speed, [speed], rtol=0.01)
+    np.testing.assert_allclose(result.back_azimuth, [320], atol=0.5)
+    assert np.isnan(result.elevation).all() and "apparent speed" in summary(result)["source 1"]
+    with pytest.raises(InputError, match="in a line"):
+        locate_recording(sound, positions * [1, 0, 0], rate, speed="auto")
 
 
 def test_windows_follow_a_change_of_talker():
@@ -177,50 +209,7 @@ def test_windows_follow_a_change_of_talker():
     sound = np.vstack([first.sound, np.zeros((24000, 4)), second.sound])
     result = locate_recording(sound, first.position, 16000, window=1.5)
     np.testing.assert_allclose(result.window_azimuth[:, 0], [40, np.nan, 220], atol=4)
-    assert plot(result).axes
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "0.02,0.01\n-0.02,0.03\n0,-0.04\n",
-        "\ufeffX;Y;Z\n0,02;0,01;0\n-0,02;0,03;0\n0;-0,04;0\n",
-        "0,02 0,01 0\n-0,02 0,03 0\n0 -0,04 0\n",
-        "mic,y (mm),x_mm,note\nA,10,20,ok\nB,30,-20,\nC,-40,0,ok\n",
-        "1 0.02 0.01 0\n2 -0.02 0.03 0\n3 0 -0.04 0\n",
-    ],
-)
-def test_geometry_files(tmp_path, text):
-    (tmp_path / "g.csv").write_text(text)
-    np.testing.assert_allclose(
-        read_geometry(tmp_path / "g.csv"), [[0.02, 0.01, 0], [-0.02, 0.03, 0], [0, -0.04, 0]]
-    )
-
-
-def test_command(cli, refused, talkers, tmp_path):
-    sound = talkers.sound.values / np.abs(talkers.sound.values).max()
-    soundfile.write("a.flac", np.c_[sound, np.zeros(len(sound))], 16000)
-    soundfile.write("quiet.wav", 0 * sound, 16000)
-    np.savetxt("four.csv", talkers.position)
-    np.savetxt("five.csv", np.vstack([talkers.position, [0, 0, 0]]))
-    np.savetxt("mm.csv", 1000 * talkers.position)
-    shown = cli(
-        "doa", "a.flac", "--geometry", "five.csv", "--band", "500-3.5kHz", "-o", "a.nc", "--plot", "a.png"
-    )
-    assert "dead channel(s) 4" in shown.err and "two sides" in shown.out
-    assert error(open_result("a.nc"), talkers.true_azimuth, talkers.true_elevation) < 7
-    assert (
-        "2 source(s)"
-        in cli("doa", "a.flac", "--geometry", "four.csv", "--channels", "0,1,2,3", "--sources", 2).out
-    )
-    assert "5 channels, but the geometry has 4" in refused("doa", "a.flac", "--geometry", "four.csv")
-    assert "millimetres" in refused("doa", "a.flac", "--geometry", "mm.csv", "--channels", "0,1,2,3")
-    assert "silent" in refused("doa", "quiet.wav", "--geometry", "four.csv")
-    assert "--geometry" in refused("doa", "a.flac")
-    (tmp_path / "cut.wav").write_bytes((tmp_path / "quiet.wav").read_bytes()[:9000])
-    assert "truncated" in refused("doa", "cut.wav", "--geometry", "four.csv")
-    cli("simulate", "doa", "-o", "field.npz")
-    assert "6 source(s)" in cli("doa", "field.npz", "--plot", "b.png").out
+    assert plot(result).axes and result.window_track.shape == result.window_azimuth_error.shape
 
 
 @pytest.mark.realdata
@@ -231,9 +220,25 @@ def test_measured_talkers_and_spheres(shared):
     for file in files:
         count = file.name.count("_a")
         result = locate_recording(file, read_geometry(folder / "geometry.csv"))
-        assert error(result, [180, 225, 270][:count], [20, 35, 50][:count]) < 10
+        assert error(result, [180, 225, 270][:count], [20, 35, 50][:count]) < 4 and result.verdict == "ok"
     for name, azimuth in (("A4", [180]), ("A3", [45, 15, 345, 315])):
         result = locate_recording(
             shared / f"doa/sofia/{name}_ir.wav", read_geometry(shared / f"doa/sofia/{name}_geometry.csv")
         )
         assert error(result, azimuth, 0) < 3
+
+
+@pytest.mark.realdata
+def test_measured_level_talkers_and_infrasound(shared):
+    folder = shared / "doa/field"
+    for room in ("indoor", "hall"):
+        result = locate_recording(
+            folder / f"pi4_{room}_speech.flac", read_geometry(folder / "pi4.geometry.csv")
+        )
+        np.testing.assert_allclose(result.azimuth, [285], atol=6)
+    sound, rate = soundfile.read(folder / "brp.wav")
+    for start, stop, azimuth, speed in ((415, 445, 130.4, 381), (660, 720, 199.7, 336)):
+        part = sound[start * rate : stop * rate]
+        result = locate_recording(part, read_geometry(folder / "brp.geometry.csv"), rate, speed="auto")
+        np.testing.assert_allclose(result.azimuth, [azimuth], atol=1)
+        np.testing.assert_allclose(result.apparent_speed, [speed], rtol=0.02)
