@@ -1,17 +1,21 @@
 """Direction finding with default settings, beside the paper, the Cramer-Rao bound and pyroomacoustics."""
 
+import warnings
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pyroomacoustics as pra
 import soundfile
+import stress_doa
 from common import DATA, figure, heading, run, timed
 from scipy.optimize import linear_sum_assignment
+from stress import REPORTED
 
 from sparsense.apps.doa import locate, locate_recording
-from sparsense.datasets import make_array, read_geometry, simulate_doa
+from sparsense.datasets import make_array, read_geometry, simulate_doa, simulate_room
 from sparsense.datasets.simulators.noise import complex_normal
+from sparsense.operators import InputWarning
 from sparsense.operators.plane_wave import unit_vectors
 
 
@@ -113,7 +117,9 @@ def measured_talkers():
             estimate, taken = timed(function, 2)
             errors.setdefault(len(truth), {}).setdefault(name, []).extend(degrees(estimate, truth))
             seconds.setdefault(name, []).append(taken)
-        counted.append(locate_recording(sound, positions, rate).sizes["source"] == len(truth))
+        result, taken = timed(lambda g=given: locate_recording(g[0], g[2], g[1]), 2)
+        counted.append(result.sizes["source"] == len(truth))
+        seconds.setdefault("counting", []).append(taken)
     for count, by_method in sorted(errors.items()):
         worst, medians = (
             max(by_method["sparsense"]),
@@ -126,6 +132,7 @@ def measured_talkers():
         figure(f"{count} source(s), worst {worst:.1f} ({others})", ours, "<", min(10, *medians.values()))
     ours = np.median(seconds["sparsense"])
     figure(f"speed-up over NormMUSIC ({ours:.3f} s)", np.median(seconds["NormMUSIC"]) / ours, ">=", 3)
+    figure("  and when it also counts", np.median(seconds["NormMUSIC"]) / np.median(seconds["counting"]))
     figure(f"right count when not given, of {len(counted)}", sum(counted))
 
 
@@ -149,5 +156,55 @@ def measured_spheres():
             )
 
 
+def more_echo():
+    heading("The ReSpeaker's talkers at 2.5 m in 20 simulated rooms, count given: median error in degrees")
+    positions, azimuth, elevation = make_array("circular", 4, 0.0323), [180, 225, 270], [20, 35, 50]
+    for count in (1, 2, 3):
+        truth, ours, theirs = unit_vectors(azimuth[:count], elevation[:count]), [], []
+        for seed in range(10_000, 10_020):
+            where = azimuth[:count], elevation[:count]
+            sound = simulate_room(positions, *where, distance=2.5, rt60=0.4, seconds=5, rng=seed).sound.values
+            ours.extend(degrees(found(locate_recording(sound, positions, 16000, count)), truth))
+            theirs.extend(degrees(peer("NormMUSIC", sound, 16000, positions, count), truth))
+        figure(f"{count} source(s) (NormMUSIC {np.median(theirs):.1f})", np.median(ours), "<=", 8)
+
+
+def many_microphones():
+    heading("Three talkers in a room, count unknown: the time for ten times the microphones")
+    for radius, few in ((0.05, 4), (0.15, 4), (0.1, 8)):
+        runs = []
+        for sensors in (few, 10 * few):
+            room = simulate_room(
+                make_array("circular", sensors, radius), [60, 130, 250], 20, rt60=0.3, seconds=5, rng=0
+            )
+            runs.append(timed(lambda r=room: locate_recording(r.sound, r.position), 3))
+        counts = " and ".join(str(result.sizes["source"]) for result, _ in runs)
+        figure(
+            f"{few} to {10 * few} on a radius of {radius} m, {counts} sources",
+            runs[1][1] / runs[0][1],
+            "<=",
+            15,
+        )
+
+
+def error_bars():
+    heading("The first 200 stress scenes, where the count is right: true errors within two stated ones")
+    covered = {"bearing": [], "elevation": []}
+    for seed in range(REPORTED, REPORTED + 200):
+        scene = stress_doa.scene(np.random.default_rng(seed))
+        result, line = stress_doa.solve(scene), scene.shape == "linear"
+        if result.sizes["source"] == scene.room.sizes["source"]:
+            true, matched, error = stress_doa.misses(scene, result)
+            result = result.isel(source=matched)
+            covered["bearing"].extend(
+                error <= 2 * (result.direction_error if line else result.azimuth_error).values
+            )
+            off = abs(result.elevation.values - scene.room.true_elevation.values[true])
+            covered["elevation"].extend([] if line else off <= 2 * result.elevation_error.values)
+    for name, values in covered.items():
+        figure(f"{name}, {len(values)} sources", np.mean(values), ">=", 0.9)
+
+
 if __name__ == "__main__":
-    run(sphere, cramer_rao, measured_talkers, measured_spheres)
+    warnings.simplefilter("ignore", InputWarning)
+    run(sphere, cramer_rao, measured_talkers, measured_spheres, more_echo, many_microphones, error_bars)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+from sparsense.datasets.audio import Recording
 from sparsense.operators.checks import Array, InputError, as_positive
-from sparsense.operators.notices import concern
 
 from .directions import DirectionSpace
 
@@ -25,8 +25,9 @@ LONGEST_TRANSIT = 0.005
 FRAME, PERIODS = 0.032, (128, 256)
 # The fewest frequencies in a band, if the recording is long enough for them.
 BINS = 24
-# A band with less than this share of the power may be the wrong one.
-LITTLE = 0.05
+# A loud band is sought in spectra of so many samples, so many times above their median, and where the array
+# is at least so many wavelengths wide.
+SPECTRUM, LOUD, SMALLEST = 4096, 4.0, 0.02
 
 
 def choose_band(
@@ -53,12 +54,26 @@ def choose_band(
     return low, high
 
 
-def doubt_band(band: tuple[float, float], rate: float, share: float) -> None:
-    """For a default band in which nothing was found, and which holds this `share` of the power."""
-    if share < LITTLE and band[1] < 0.4 * rate:
-        concern(
-            f"the band {band[0]:.3g} to {band[1]:.4g} Hz holds {share:.1%} of the sound; try another --band"
-        )
+def loud_band(
+    sound: Recording, channels: Array, space: DirectionSpace, speed: float, samples: int
+) -> tuple[float, float] | None:
+    """A band that holds nearly all the sound that the array can point to, if that is narrow or high."""
+    length = min(samples, SPECTRUM)
+    starts = np.linspace(0, sound.frames - length, min(64, 2 * sound.frames // length)).astype(int)
+    pieces = np.array([sound.read(start, start + length)[:, channels[0]] for start in starts], float)
+    pieces -= pieces.mean(axis=1, keepdims=True)
+    frequency = fft.rfftfreq(length, 1 / sound.rate)
+    power = np.abs(fft.rfft(pieces * np.hanning(length))) ** 2
+    across = 2 * space.radius * frequency / speed
+    usable = (across > SMALLEST) & (across <= 2 * WAVELENGTHS) & (frequency < 0.48 * sound.rate)
+    frequency, power = frequency[usable], power.mean(axis=0)[usable]
+    if len(power) < 4 * BINS:
+        return None
+    excess = np.cumsum(np.clip(power - LOUD * np.median(power), 0, None))
+    if excess[-1] <= power.sum() / 2:
+        return None
+    first, last = np.searchsorted(excess, np.multiply([0.02, 0.98], excess[-1]))
+    return float(frequency[max(first - 4, 0)]), float(frequency[min(last + 4, len(power) - 1)])
 
 
 def as_band(band: Sequence[float], rate: float) -> tuple[float, float]:

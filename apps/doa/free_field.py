@@ -45,7 +45,8 @@ def _dictionary(waves: Wavefronts, found: Moments, frames: int, reach: float) ->
     usable = max(
         int(np.sum(waves.wavenumbers * waves.space.spacing() < reach * np.pi)), len(waves.bins) // 8, 1
     )
-    parts = np.array_split(np.arange(usable), min(usable, FITTED_BINS))
+    first = min(int(np.sum(8 * waves.bins < waves.bins[usable - 1])), usable - 1)  # three octaves
+    parts = np.array_split(np.arange(first, usable), min(usable - first, FITTED_BINS))
     chosen = np.array([part[found.power[part].argmax()] for part in parts])
     values, vectors = np.linalg.eigh(found.covariance[chosen].astype(complex))
     total = values.sum(axis=1) + 1e-6 * values.max() + 1e-30

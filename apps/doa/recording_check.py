@@ -94,6 +94,8 @@ def _doubt_count(findings: Findings) -> None:
     ):
         counts = " and ".join(str(len(reading.sources)) for reading in segment.readings)
         concern(f"the onsets and the steady sound show {counts} sources; give --sources")
+    if not onsets.echoes and (len(read) > 1 or not sources):
+        concern("the recording is too short to tell sources from echoes and noise; pass a longer one")
     if not sources and (hint := segment.readings[1].hint()) is not None:
         concern(f"a faint source may be at {_place(findings, hint)}; record for longer, or give --sources")
 

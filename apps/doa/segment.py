@@ -13,7 +13,7 @@ from sparsense.recovery.wideband.whitening import diffuse_scale, whitener
 from .broadband import STEADY, Reading, Source, merged
 from .directions import interpolator
 from .free_field import in_free_field, plane_waves
-from .spectra import Analysis, Moments, onsets
+from .spectra import Analysis, Moments, Progress, onsets
 from .steering import Wavefronts, WhitenedWavefronts
 from .tones import LINES, direct_power, find_lines, locate_lines
 
@@ -40,7 +40,7 @@ class Segment:
         waves: Wavefronts,
         span: tuple[int, int],
         found: Moments,
-        progress: Callable[[int], None],
+        progress: Progress,
     ) -> None:
         self.waves = waves
         self.moments = found
@@ -51,7 +51,7 @@ class Segment:
         self.mixture = Mixture(self.atoms, cells, self.whiten.rows, late)
         self.model = CovarianceModel(self.atoms, found.halves, self.whiten)
         self.frames = analysis.frames(span)
-        echoes = not analysis.is_short(span)
+        echoes = not analysis.is_short((0, analysis.recording.frames))
         self.readings = [Reading(model, self.model, waves, echoes) for model in (self.mixture, self.model)]
 
     def _broadband_powers(self, sources: list[Source]) -> Array:

@@ -12,7 +12,7 @@ from sparsense.recovery.wideband.steered import steered_response
 
 from .band import AUDIBLE, as_band, choose_frame
 from .directions import DirectionSpace
-from .spectra import Analysis, coherence, moments
+from .spectra import Analysis, Progress, coherence, moments
 
 # In m/s: from surface waves in soft ground to body waves that come from below.
 SPEEDS = np.geomspace(100, 20000, 180)
@@ -33,19 +33,18 @@ def as_level(positions: Array) -> Array:
 
 def strongest_speed(
     recording: Recording,
-    channels: Array,
-    gains: Array,
+    analysis: Callable[[int, Array], Analysis],
     positions: Array,
     band: Sequence[float] | None,
-    progress: Callable[[int], None],
+    progress: Progress,
 ) -> float:
-    """The apparent speed at which the steered response peaks."""
-    space, rate = DirectionSpace(positions, 0.0), recording.rate
+    """The apparent speed at which the steered response peaks, in the `analysis` of a frame and bins."""
+    space, rate = DirectionSpace(as_level(positions), 0.0), recording.rate
     limits = (0.0, min(0.45 * rate, AUDIBLE)) if band is None else as_band(band, rate)
     frame, bins = choose_frame(limits, 2 * space.radius / SPEEDS[0], rate, recording.frames)
-    found = moments(Analysis(recording, channels, gains, frame, bins), (0, recording.frames), progress)
+    found = moments(analysis(frame, bins), (0, recording.frames), progress)
     directions = fibonacci_grid(1000) if space.rank == 3 else circle_grid(240)[:, :2]
-    delays = np.multiply.outer(1 / SPEEDS, directions @ space.local.T).reshape(-1, len(channels))
+    delays = np.multiply.outer(1 / SPEEDS, directions @ space.local.T).reshape(-1, len(positions))
     response = steered_response(coherence(found.covariance), bins, 2 * np.pi * rate / frame, delays)
     return float(SPEEDS[response.argmax() // len(directions)])
 

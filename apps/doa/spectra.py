@@ -23,6 +23,12 @@ LONG = 4
 # frames before it, and this share of the cells is kept, within limits for each frequency.
 BEFORE, ONSETS, FEWEST, MOST = 3, 0.1, 12, 96
 
+Progress = Callable[[int], None]  # is told the sample that a pass has come to
+
+
+def unreported(sample: int) -> None:
+    """For a pass whose progress is not shown."""
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -88,7 +94,7 @@ class Moments(NamedTuple):
         return np.linalg.diagonal(self.halves).real.sum(axis=0).mean(axis=1)
 
 
-def moments(analysis: Analysis, span: tuple[int, int], progress: Callable[[int], None]) -> Moments:
+def moments(analysis: Analysis, span: tuple[int, int], progress: Progress) -> Moments:
     sensors, frames, done = len(analysis.channels), analysis.frames(span), 0
     halves = np.zeros((2, len(analysis.bins), sensors, sensors), np.complex64)
     sums = np.zeros((4, len(analysis.bins)), complex)
@@ -112,7 +118,7 @@ def onsets(
     span: tuple[int, int],
     found: Moments,
     whiten: Whitener,
-    progress: Callable[[int], None],
+    progress: Progress,
 ) -> tuple[Array, Array]:
     """The whitened cells (bin, cell, row) whose power rises most, and which lie in the later half.
 

@@ -31,6 +31,8 @@ STEP, LAYER = 0.1, 2.0
 WHOLE_GRID, SHORTLIST = 700, 60
 # They are compared at so many frequencies, or up to twice as many.
 SEARCHED_BINS = 48
+# For each so many sensors, the steered response skips one more frequency in turn.
+MANY_SENSORS = 36
 # Points of the grid times sensors.
 MAX_GRID_ENTRIES = 1 << 25
 
@@ -121,9 +123,9 @@ class Wavefronts:
         grid = self.grid()
         return grid, np.asfortranarray(self.paths(grid), np.float32)
 
-    def steered(self, matrices: Array) -> Array:
+    def steered(self, matrices: Array, some: slice = slice(None)) -> Array:
         """The `steered_response` on the grid."""
-        return steered_response(matrices, self.bins, self.spacing, self.search[1])
+        return steered_response(matrices, self.bins[some], self.spacing, self.search[1])
 
 
 class WhitenedWavefronts:
@@ -154,9 +156,10 @@ class WhitenedWavefronts:
     def shortlist(self, matrices: Callable[[slice], Array], allowed: Allowed) -> Shortlist:
         if self.whole is not None:
             return self.whole
-        matrix = self.whiten.matrix
+        some = slice(None, None, 1 + len(self.waves.squares) // MANY_SENSORS)
+        matrix = self.whiten.matrix[some]
         unit = matrix / np.sqrt(np.sum(matrix**2, axis=(1, 2), keepdims=True) + 1e-20)
-        response = self.waves.steered(sandwich(unit.mT, matrices(slice(None))))
+        response = self.waves.steered(sandwich(unit.mT, matrices(some)), some)
         response[~allowed(self.waves.search[0])] = -np.inf
         return self.listed(self.waves.search[0][np.argpartition(-response, SHORTLIST)[:SHORTLIST]])
 

@@ -1,73 +1,69 @@
 """`locate_recording`: directions in a multichannel recording, read block by block."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sparsense.datasets.audio import Recording, as_recording
-from sparsense.operators.checks import Array, InputError, as_choice, as_count, as_indices, as_positive
-from sparsense.operators.notices import CONCERNS, held
+from sparsense.datasets.audio import as_recording
+from sparsense.operators.checks import Array, InputError, as_choice, as_count, as_positive
+from sparsense.operators.notices import CONCERNS, assume, held, retell
 from sparsense.operators.plane_wave import as_positions
 from sparsense.recovery.runtime import one_blas_thread
 
 from ..common.stacks import stackable
 from ..common.verdicts import judged
-from . import channels as wiring
 from . import slowness
-from .band import choose_band, choose_frame, doubt_band
+from .band import choose_band, loud_band
 from .broadband import MOST_SOURCES, ONSETS
 from .directions import DirectionSpace
 from .recording_check import Findings, check, settled_scale
-from .report import as_result, live_sensors, sky_map
+from .recording_setup import Medium, Setup, choose_sensors, set_up
+from .report import as_result, sky_map
 from .segment import Segment
-from .spectra import Analysis, Moments, channel_levels, moments
-from .steering import REACH, Wavefronts
+from .spectra import Progress, moments, unreported
 from .tracks import with_tracks
 
-Progress = Callable[[int], None]
+
+def _passes(progress: Callable[[float], None] | None, total: int, samples: int) -> Iterator[Progress]:
+    """For each of so many passes over the samples, what reports its share of the work."""
+    for before in range(total):
+
+        def report(done: int, before: int = before) -> None:
+            if progress:
+                progress((before + done / samples) / total)
+
+        yield report
 
 
-class Setup(NamedTuple):
-    """What all segments of a recording share."""
-
-    analysis: Analysis
-    waves: Wavefronts
-    places: Array
-    level: float  # of the loudest channel, which the samples are divided by
-    speed: float
-    free_speed: bool
+def _find(setup: Setup, count: int | None, progress: Progress) -> Findings:
+    whole = 0, setup.sensors.sound.frames
+    segment = Segment(setup.analysis, setup.waves, whole, setup.moments, progress)
+    sources, powers = segment.sources(count)
+    fixed = setup.medium.free_speed or setup.waves.space.closed  # the scale is then in each source's point
+    return Findings(segment, sources, powers, (1.0, 0.0) if fixed else settled_scale(segment, sources))
 
 
-def _chosen_channels(sound: Recording, places: Array, channels: Sequence[int] | None) -> tuple[Array, Array]:
-    used = np.arange(sound.channels) if channels is None else as_indices(channels, "channels", sound.channels)
-    if len(places) not in (len(used), sound.channels) or len(set(used)) < len(used):
-        chosen = "" if channels is None else f", of which {list(channels)} are chosen"
-        raise InputError(
-            f"{sound.name} has {sound.channels} channels{chosen}, but the geometry has {len(places)} "
-            "sensors; choose each once with --channels, or correct the geometry"
-        )
-    return used, places[used] if len(places) == sound.channels else places
+def _stand_out(findings: Findings) -> bool:
+    return any(source.margin >= 1 for source in findings.sources)
 
 
-def _wavefronts(
-    analysis: Analysis, places: Array, speed: float, free_speed: bool, horizon: bool
-) -> Wavefronts:
-    spacing = 2 * np.pi * analysis.recording.rate / analysis.frame / speed
-    if not free_speed:
-        return Wavefronts(
-            DirectionSpace(places, spacing * analysis.bins[-1], horizon), analysis.bins, spacing
-        )
-    space = DirectionSpace(slowness.as_level(places * [1, 1, not horizon]), spacing * analysis.bins[-1])
-    return Wavefronts(space, analysis.bins, spacing, REACH if space.closed else slowness.REACH)
-
-
-def _calibrated(analysis: Analysis, found: Moments, order: Array, gains: Array) -> tuple[Analysis, Moments]:
-    changed = replace(analysis, channels=analysis.channels[order], gains=analysis.gains[order] * gains)
-    block = None if found.block is None else found.block[:, order] * gains[:, None].astype(np.float32)
-    return changed, found._replace(halves=wiring.rewired(found.halves, order, gains), block=block)
+def _in_loud_band(setup: Setup, count: int | None, shortest: int) -> tuple[Setup, Findings] | None:
+    """A second try, for a sound that is too narrow for the default band or lies outside it."""
+    band = loud_band(
+        setup.sensors.sound, setup.analysis.channels, setup.waves.space, setup.medium.speed, shortest
+    )
+    if band is None:
+        return None
+    with held() as told:
+        narrow = set_up(setup.sensors, setup.medium, band, shortest, unreported)
+        findings = _find(narrow, count, unreported)
+    if not _stand_out(findings):
+        return None
+    retell(told)
+    assume(f"the band is {band[0]:.4g} to {band[1]:.4g} Hz, which holds nearly all of the sound")
+    return narrow, findings
 
 
 def _as_dataset(setup: Setup, findings: Findings, given: bool) -> xr.Dataset:
@@ -75,10 +71,12 @@ def _as_dataset(setup: Setup, findings: Findings, given: bool) -> xr.Dataset:
     points, covariance = findings.with_model_errors()
     lengths = np.linalg.norm(points, axis=1, keepdims=True) if space.closed else np.ones((len(points), 1))
     tangents = space.tangents(points / lengths) / lengths[..., None]
-    amplitude = setup.level * np.sqrt(findings.powers)
-    result = as_result(space, points / lengths, tangents @ covariance @ tangents.mT, amplitude, setup.places)
-    if setup.free_speed:
-        basis = space.basis / setup.speed
+    amplitude = setup.sensors.level * np.sqrt(findings.powers)
+    result = as_result(
+        space, points / lengths, tangents @ covariance @ tangents.mT, amplitude, setup.sensors.places
+    )
+    if setup.medium.free_speed:
+        basis = space.basis / setup.medium.speed
         result = slowness.with_speeds(result, points @ basis, basis.T @ covariance @ basis, not space.closed)
     errors = result.direction_error.values
     if space.rank == 2 and not space.closed:  # a flat array's elevation is always vague near its plane
@@ -88,12 +86,21 @@ def _as_dataset(setup: Setup, findings: Findings, given: bool) -> xr.Dataset:
     return result.assign_attrs(check=check(findings, errors, given))
 
 
+def _sky(setup: Setup, findings: Findings) -> xr.DataArray:
+    power, name = findings.segment.sky(findings.sources)
+    if setup.medium.free_speed and not setup.waves.space.closed:
+        power = slowness.over_speeds(power)
+    sky = sky_map(setup.waves.space, lambda points: power(points * findings.scale[0]), setup.waves.cell)
+    return sky.assign_attrs(long_name=name)
+
+
 def _locate_window(
     setup: Setup, span: tuple[int, int], count: int | None, scale: tuple[float, float], progress: Progress
 ) -> xr.Dataset:
     with held() as told:
-        found = moments(setup.analysis, span, lambda done: None)
-        segment = Segment(setup.analysis, setup.waves, span, found, progress)
+        segment = Segment(
+            setup.analysis, setup.waves, span, moments(setup.analysis, span, unreported), progress
+        )
         result = _as_dataset(setup, Findings(segment, *segment.sources(count), scale), count is not None)
     return result.assign_attrs(doubtful=bool(told[CONCERNS]))
 
@@ -164,69 +171,37 @@ def locate_recording(
     """
     sound = as_recording(recording, sample_rate)
     free_speed = isinstance(speed, str) and bool(as_choice(speed, "speed", ("auto",)))
-    used, places = _chosen_channels(sound, as_positions(positions), channels)
     count = None if sources is None else as_count(sources, "sources")
     if count is not None and count > MOST_SOURCES:
-        raise InputError(
-            f"sources is {count}, but at most {MOST_SOURCES} are sought in a recording; lower it"
-        )
-    whole = 0, sound.frames
-    length = (
-        sound.frames
-        if window is None
-        else min(sound.frames, round(as_positive(window, "window") * sound.rate))
-    )
-    passes = iter(range(total := 2 + free_speed + (window is not None)))
-
-    def next_pass() -> Progress:
-        before = next(passes)
-        return lambda done: progress((before + done / sound.frames) / total) if progress else None
-
-    levels = channel_levels(sound, used)
-    live = live_sensors(levels, sound.name, used)
-    used, places = used[live], places[live]
-    gains = np.full(len(used), 1 / levels.max())
+        raise InputError(f"sources is {count}, but at most {MOST_SOURCES} are sought; lower it")
+    length = sound.frames if window is None else round(as_positive(window, "window") * sound.rate)
+    length = min(length, sound.frames)
+    sensors = choose_sensors(sound, as_positions(positions), channels)
+    passes = _passes(progress, 2 + free_speed + (window is not None), sound.frames)
     with one_blas_thread():
         if free_speed:
-            speed = slowness.strongest_speed(sound, used, gains, slowness.as_level(places), band, next_pass())
-        speed, space = as_positive(speed, "speed"), DirectionSpace(places, 0.0)
-        limits = choose_band(band, space, speed, sound.rate)
-        analysis = Analysis(
-            sound, used, gains, *choose_frame(limits, 2 * space.radius / speed, sound.rate, length)
-        )
-        found = moments(analysis, whole, next_pass())
-        hearing = np.flatnonzero(wiring.hearing(found.covariance, analysis.frames(whole), used))
-        analysis, found = _calibrated(
-            analysis, found, hearing, wiring.matched_gains(found.covariance, places)[hearing]
-        )
-        waves = _wavefronts(analysis, places[hearing], speed, free_speed, horizon)
-        analysis, found = _calibrated(analysis, found, *wiring.find_wiring(waves, found, used[hearing]))
-        setup = Setup(analysis, waves, places[hearing], float(levels.max()), speed, free_speed)
-
-        segment = Segment(analysis, waves, whole, found, next_pass())
-        located, powers = segment.sources(count)
-        scale = (1.0, 0.0) if free_speed or waves.space.closed else settled_scale(segment, located)
-        power, name = segment.sky(located)
-        power = slowness.over_speeds(power) if free_speed and not waves.space.closed else power
-        sky = sky_map(waves.space, lambda points: power(points * scale[0]), waves.cell)
-        result = _as_dataset(setup, Findings(segment, located, powers, scale), count is not None)
-        result["sky_map"] = sky.assign_attrs(long_name=name)
-        if not located and band is None:
-            doubt_band(limits, sound.rate, found.power.sum() / np.mean((levels[live] / levels.max()) ** 2))
+            speed = slowness.strongest_speed(sound, sensors.analysis, sensors.places, band, next(passes))
+        medium = Medium(as_positive(speed, "speed"), free_speed, bool(horizon))
+        limits = choose_band(band, DirectionSpace(sensors.places, 0.0), medium.speed, sound.rate)
+        setup = set_up(sensors, medium, limits, length, next(passes))
+        findings = _find(setup, count, next(passes))
+        if band is None and not _stand_out(findings):
+            setup, findings = _in_loud_band(setup, count, length) or (setup, findings)
+        result = _as_dataset(setup, findings, count is not None).assign(sky_map=_sky(setup, findings))
         result.attrs |= {
-            "method": ", ".join(dict.fromkeys(source.method for source in located)) or ONSETS,
+            "method": ", ".join(dict.fromkeys(source.method for source in findings.sources)) or ONSETS,
             "duration": sound.frames / sound.rate,
-            "band": list(limits),
-            "speed": "auto" if free_speed else speed,
+            "band": list(setup.band),
+            "speed": "auto" if free_speed else medium.speed,
             "sample_rate": sound.rate,
-            "channels": analysis.channels.tolist(),
-            "horizon": int(horizon),
-            "geometry_scale": scale[0],
+            "channels": setup.analysis.channels.tolist(),
+            "horizon": int(medium.horizon),
+            "geometry_scale": findings.scale[0],
         }
         if window is None:
             return result
-        starts = range(0, sound.frames - max(analysis.frame, length // 2) + 1, length)
+        starts = range(0, sound.frames - max(setup.analysis.frame, length // 2) + 1, length)
         spans = [(start, min(start + length, sound.frames)) for start in starts]
-        report = next_pass()
-        parts = [_locate_window(setup, span, count, scale, report) for span in spans]
+        report = next(passes)
+        parts = [_locate_window(setup, span, count, findings.scale, report) for span in spans]
     return _with_windows(result, parts, np.mean(spans, axis=1) / sound.rate)

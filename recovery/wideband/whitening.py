@@ -61,8 +61,10 @@ def _fit(coherence: Array, covariance: Array) -> tuple[Array, Array, Array, Arra
     return modes, values.clip(0) + ratio, ratio[:, 0], cost.min(axis=0)
 
 
-def _tried(count: int) -> Array:
-    return np.unique(np.linspace(0, count - 1, TRIED).round().astype(int))
+def _tried(phases: Array) -> Array:
+    """The frequencies on which scales are compared; many sensors need fewer."""
+    count = TRIED if phases.shape[1] <= 2 * TRIED else TRIED // 2
+    return np.unique(np.linspace(0, len(phases) - 1, count).round().astype(int))
 
 
 def _summit(cost: Array) -> Array:
@@ -79,7 +81,7 @@ def _from_modes(modes: Array, variances: Array, diffuse: Array) -> Whitener:
 
 def whitener(phases: Array, covariance: Array) -> Whitener:
     """For a `covariance` (frequency, sensor, sensor) of sensors that are `phases` radians of a wave apart."""
-    scale, some = 1.0, _tried(len(phases))
+    scale, some = 1.0, _tried(phases)
     if phases.shape[1] >= SCALED:
         cost = [_fit(diffuse_coherence(s * phases[some]), covariance[some].real)[3].sum() for s in SCALES]
         scale = float(_summit(np.array(cost)))
@@ -101,7 +103,7 @@ def diffuse_scale(phases: Array, covariance: Array, atoms: Array) -> tuple[float
     """
     if atoms.shape[1] < max(SCALED, atoms.shape[2] + 2):
         return 1.0, np.inf
-    some = _tried(len(phases))
+    some = _tried(phases)
     rest = np.linalg.qr(atoms[some].astype(complex), "complete")[0][:, :, atoms.shape[2] :]
     left = rest.conj().mT @ covariance[some] @ rest
     cost = np.array(
