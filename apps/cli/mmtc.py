@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, Target, usual_targets, write_scene
+from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, table_targets, write_scene
 
 Table = Annotated[Path | None, typer.Option("--csv", metavar="OUT.csv", help="Write the active users.")]
 
@@ -51,15 +51,11 @@ def mmtc(
     run(
         partial(_process, {k: v for k, v in given.items() if v is not None}),
         files,
-        targets(output, plot, table),
+        table_targets(output, plot, table),
         jobs,
         scheduler,
         strict,
     )
-
-
-def targets(output: Path | None, plot: Path | None, table: Path | None) -> list[Target]:
-    return [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
 
 
 def report(result: Any, file: Path, truth: Any = None) -> Report:

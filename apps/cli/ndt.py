@@ -18,12 +18,11 @@ from .job import (
     Scheduler,
     Sheet,
     Strict,
-    Target,
     TimeColumn,
     in_units,
     interval,
+    table_targets,
     units_option,
-    usual_targets,
     write_scene,
 )
 
@@ -129,7 +128,7 @@ def ndt(
         "layer": layer,
         "lower_velocities": [in_units(v, "m/s", "--lower-velocity") for v in lower_velocity or ()] or None,
     }
-    targets = [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
+    targets = table_targets(output, plot, table)
     run(partial(_process, reading, settings), files, targets, jobs, scheduler, strict)
 
 

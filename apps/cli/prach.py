@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, in_units, write_scene
-from .mmtc import Table, report, targets
+from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, in_units, table_targets, write_scene
+from .mmtc import Table, report
 
 # No long format takes more seconds.
 LONGEST = 3.5e-3
@@ -49,7 +49,10 @@ def prach(
         "start": in_units(start, "s", "--start"),
         "false_alarm": false_alarm,
     }
-    run(partial(_process, variable, settings), files, targets(output, plot, table), jobs, scheduler, strict)
+    from sparsense.datasets.formats.sigmf_array import files_read
+
+    targets = table_targets(output, plot, table)
+    run(partial(_process, variable, settings), files, targets, jobs, scheduler, strict, files_read)
 
 
 def _process(variable: str | None, settings: Mapping[str, Any], file: Path, job: Job) -> Report:

@@ -163,7 +163,7 @@ def locate(
         amplitude = found.amplitude * (shift * peak * rms)[:, None]
         amplitude = amplitude.astype(np.result_type(given, np.complex64)).reshape(-1, *given.shape[1:])
         result = as_result(space, points, covariance, amplitude, places, method=method, wavenumber=k)
-        result.attrs.update(found.about, ambiguity=ambiguity)
+        result.attrs.update(found.about, ambiguity=ambiguity, horizon=int(bool(horizon)))
         result["noise_variance"] = ((), found.noise * (peak * rms) ** 2, {"units": "1"})
         result["sky_map"] = sky_map(space, partial(beam_power, found.waves), waves.cell)
         return result

@@ -74,7 +74,8 @@ def _place(findings: Findings, point: Array) -> str:
     return f"azimuth {azimuth[0]:.0f}, elevation {elevation[0]:.0f}"
 
 
-def _doubt_count(findings: Findings) -> None:
+def doubt_count(findings: Findings) -> None:
+    """Raise the concerns about sources that may have been missed."""
     segment, sources = findings.segment, findings.sources
     if segment.lines and segment.lines[0].shared:
         concern("a sound at the strongest tone's frequency may be missed; pass a narrow --band around it")
@@ -163,8 +164,6 @@ def _halves(findings: Findings) -> str:
 
 def check(findings: Findings, errors: Array, given: bool) -> str:
     """Raise the concerns about sources whose bearings have these `errors`, and return the check's line."""
-    if not given:
-        _doubt_count(findings)
     for number, error in enumerate(errors, 1):
         _doubt_source(findings, number, error, given)
     _doubt_aliases(findings)

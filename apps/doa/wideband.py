@@ -18,7 +18,7 @@ from . import slowness
 from .band import choose_band, loud_band
 from .broadband import MOST_SOURCES, ONSETS
 from .directions import DirectionSpace
-from .recording_check import Findings, check, settled_scale
+from .recording_check import Findings, check, doubt_count, settled_scale
 from .recording_setup import Medium, Setup, choose_sensors, set_up
 from .report import as_result, sky_map
 from .segment import Segment
@@ -187,6 +187,8 @@ def locate_recording(
         findings = _find(setup, count, next(passes))
         if band is None and not _stand_out(findings):
             setup, findings = _in_loud_band(setup, count, length) or (setup, findings)
+        if count is None:
+            doubt_count(findings)
         result = _as_dataset(setup, findings, count is not None).assign(sky_map=_sky(setup, findings))
         result.attrs |= {
             "method": ", ".join(dict.fromkeys(source.method for source in findings.sources)) or ONSETS,

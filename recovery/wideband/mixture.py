@@ -18,6 +18,7 @@ from .kernels import mixture_step
 RATIOS = np.array([4, 25, 200, 1e4])
 # A new atom is tried with this share of the cells and this ratio, on at most so many cells times atoms.
 NEW_SHARE, TRIED, SEARCHED = 0.15, np.float32(10), 400_000
+ROUNDS = 6
 # Expectation-maximisation falls short of the optimum, so its steps are lengthened.
 OVERRELAXATION, STEPS = 1.6, 5
 
@@ -121,9 +122,15 @@ class Mixture:
         return shifts.reshape(len(shifts), 2, *fit.parameters.shape)
 
     def votes(self, shortlist: Shortlist) -> Array:
-        """How many cells belong to each atom of a grid, if each may as well be noise."""
+        """The share of the cells that belongs to each atom of a grid, if each may as well be noise.
+
+        A few rounds of expectation-maximisation give a cell with aliases to the atom that others vote for.
+        """
         rows = self.rows[shortlist.frequencies, None, None]
-        odds = np.exp(log_ratio(self._matches(shortlist)[0], rows, np.float32(RATIOS[2]))).reshape(
-            -1, len(shortlist[0])
-        )
-        return 1 / (odds.sum(axis=1) + odds.shape[1]) @ odds
+        odds = np.exp(log_ratio(self._matches(shortlist)[0], rows, np.float32(RATIOS[1])))
+        odds = odds.reshape(-1, odds.shape[2])
+        shares = np.full(odds.shape[1], 1 / odds.shape[1], np.float32)
+        for _ in range(ROUNDS):
+            shares *= 1 / (odds @ shares + 1) @ odds
+            shares /= shares.sum() + 1e-30
+        return shares

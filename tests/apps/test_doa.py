@@ -137,6 +137,16 @@ def test_harmonics_are_one_source():
     assert error(locate_recording(sound, RING, RATE), [250], [30]) < 1
 
 
+@pytest.mark.parametrize(("low", "high"), [(900, 1000), (100, 280), (7400, 7600)])
+def test_a_sound_that_is_narrow_or_outside_the_default_band(low, high):
+    rng, frequency = np.random.default_rng(0), np.linspace(0, RATE / 2, 16001)
+    positions = make_array("circular", 7, 0.03)
+    signal = complex_normal(rng, 1, 16001) * ((frequency > low) & (frequency < high))
+    sound = plane_waves(positions, unit_vectors([250], [30]), signal)
+    result = locate_recording(sound + 0.05 * sound.std() * rng.standard_normal(sound.shape), positions, RATE)
+    assert error(result, [250], [30]) < 2 and "holds nearly all" in result.assumptions
+
+
 def test_a_source_asked_of_hiss_is_doubtful():
     with pytest.warns(InputWarning, match="does not stand out"):
         result = locate_recording(np.random.default_rng(0).standard_normal((2 * RATE, 6)), RING, RATE, 1)
