@@ -8,30 +8,26 @@ from itertools import combinations, compress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
 from sparsense.operators.checks import Array
-from sparsense.recovery.wideband.atoms import scatter, significance
-from sparsense.recovery.wideband.covariance import CovarianceFit, CovarianceModel
+from sparsense.recovery.wideband.atoms import Allowed, anywhere, scatter, significance
+from sparsense.recovery.wideband.covariance import CovarianceModel
 from sparsense.recovery.wideband.mixture import Mixture
 
-from .directions import DirectionSpace
+from .echoes import echo_correlations, same_azimuth
+from .sources import ONSETS, STEADY, Source
 from .steering import Wavefronts
 
-ONSETS, STEADY = "sparse votes", "joint fit"
 # For each reading: the Student's t that a source needs, and its least share of the largest gain in evidence.
 # Below that share lie the sensors' errors and the room's scatter, which grow with the strongest source.
 NEEDED = {ONSETS: (3.0, 0.08), STEADY: (4.0, 0.05)}
+# In place of that share, this much evidence will do from times when the others are silent, as no echo is.
+ALONE = 60.0
 # A steady source has at least this share of the strongest one's power, and of the diffuse noise's.
 FAINT, UNDER_DIFFUSE = 0.1, 0.025
-# A wave that correlates by this much with an earlier one is its echo. Delays are sought between these shares
-# of a frame: shorter ones are an error of direction, and the window hides longer ones.
-ECHO, DELAYS = 0.28, (0.01, 0.45)
-# A wave of under a third of another's power is that one's distortion if they correlate, without a delay, by
-# ECHO over this.
-PROMPT = 0.5
+# A wave that correlates by this much with an earlier one is its echo.
+ECHO = 0.28
 # No echo wins this share of the largest gain at the onsets. One from a level surface keeps the azimuth to so
 # many radians.
 DOMINANT, SAME_AZIMUTH = 0.45, 0.07
@@ -47,45 +43,13 @@ SEARCHED = 0.6
 MOST, MOST_SOURCES = 16, 128
 
 
-class Source(NamedTuple):
-    parameters: Array
-    covariance: Array  # of the parameters
-    halves: Array  # (2, parameter): how far the halves of the band, and of the time, differ
-    margin: float  # its evidence over what is needed
-    method: str
+class Step(NamedTuple):
+    """A fit with one more wave than the last, and what speaks for that wave."""
 
-    @property
-    def point(self) -> Array:
-        return self.parameters[:-1]
-
-
-def echo_correlations(model: CovarianceModel, fit: CovarianceFit, bins: Array) -> Array:
-    """How well each wave correlates with an earlier one of at least half its power.
-
-    What it shows at negative delays, where no echo can be, is chance and is taken off.
-    """
-    count = fft.next_fast_len(4 * len(bins))
-    delay = np.arange(count) / count
-    sought = np.flatnonzero((delay >= DELAYS[0]) & (delay < DELAYS[1]))
-    turn = 2 * np.pi * delay[sought, None, None]
-    window = (
-        (1 - turn / (2 * np.pi)) * (2 + np.cos(turn)) + 1.5 / np.pi * np.sin(turn)
-    ) / 3  # Hann's overlap
-    correlation, share = model.correlations(fit, bins, count), fit.mean_shares()
-    excess = (
-        np.max(correlation[sought] / window.clip(0.5), axis=0) ** 2 - correlation[-sought].max(axis=0) ** 2
-    )
-    prompt = correlation[np.minimum(delay, 1 - delay) < DELAYS[0]].max(axis=0)
-    echo = np.sqrt(excess.clip(0)) * (2 * share >= share[:, None])
-    return np.maximum(echo, PROMPT * prompt * (share >= 3 * share[:, None])).max(axis=1)
-
-
-def same_azimuth(space: DirectionSpace, first: Array, second: Array, within: float) -> Array:
-    """Which pairs of points share an azimuth, as a source and its echo from a floor, table or ceiling do."""
-    if space.dimensions < 2 or (not space.closed and abs(space.side[2]) < 0.9):
-        return np.zeros((len(first), len(second)), bool)  # the array does not see whole azimuths
-    one, other = (points @ space.basis[:, :2] @ [1, 1j] for points in (first, second))
-    return np.abs(np.angle(one[:, None] * other.conj())) < within
+    fit: Any
+    gain: float
+    student: float
+    alone: float  # the part of the gain that comes from times without other sources
 
 
 class Reading:
@@ -103,25 +67,57 @@ class Reading:
         self.steady = steady
         self.waves = waves
         self.echoes = echoes
-        self.fits = [self.model.nothing(waves.size)]
-        self.gains: list[float] = []
-        self.student: list[float] = []
+        self.steps: list[Step] = []
+        self.elsewhere: list[Step] = []  # the last look away from all that was found
 
-    def _extend(self) -> None:
-        self.fits.append(self.model.extended(self.fits[-1]))
-        gain = self.fits[-1].evidence - self.fits[-2].evidence
-        self.gains.append(float(gain.sum()))
-        self.student.append(significance(gain))
+    def _step(self, after: int, allowed: Allowed = anywhere) -> Step:
+        before = self.steps[after - 1].fit if after else self.model.nothing(self.waves.size)
+        fit = self.model.extended(before, allowed)
+        gain = fit.evidence - before.evidence
+        alone = self.model.alone(before, fit) if self.method == ONSETS and after else 0.0
+        return Step(fit, float(gain.sum()), significance(gain), alone)
 
-    def margins(self) -> Array:
-        """The evidence for each wave, at the time that it was added, over what a source needs."""
+    def _relative(self, step: Step) -> float:
+        return max(step.gain, 0) / max(1e-30, *(other.gain for other in self.steps))
+
+    def _margin(self, step: Step) -> float:
+        """The evidence for a wave over what a source needs."""
         student, share = NEEDED[self.method]
-        relative = np.clip(self.gains, 0, None) / (max(*self.gains, 1e-30) * share)
-        return np.minimum(np.array(self.student) / student, np.sqrt(relative))
+        return min(step.student / student, np.sqrt(max(self._relative(step) / share, step.alone / ALONE)))
+
+    def _passed(self) -> int:
+        """How many waves there are up to the last that has the evidence of a source."""
+        if self.method == ONSETS and self._margin(self.steps[0]) < 1:
+            return 0  # later waves would only win back what the first one lost
+        return max((count for count, step in enumerate(self.steps, 1) if self._margin(step) >= 1), default=0)
+
+    def _step_elsewhere(self, after: int) -> Step:
+        """A wave well away from the others, since the search may have gone on the strongest one's echoes."""
+        known = self.steps[after - 1].fit.parameters[:, :-1]
+        near = min(1.5 * self.waves.cell, 3 * TWINS)
+
+        def allowed(parameters: Array) -> Array:
+            points = parameters[:, :-1]
+            far = KDTree(known).query(points)[0] > near
+            return far & ~same_azimuth(self.waves.space, points, known, 2 * SAME_AZIMUTH).any(axis=1)
+
+        return self._step(after, allowed)
+
+    def _search(self) -> None:
+        while len(self.steps) < MOST:
+            if not self.steps or self._margin(self.steps[-1]) > SEARCHED:
+                self.steps.append(self._step(len(self.steps)))
+                continue
+            if self.method != ONSETS or (passed := self._passed()) == 0:
+                return
+            self.elsewhere = [self._step_elsewhere(passed)]
+            if self.elsewhere[0].alone < ALONE or self._margin(self.elsewhere[0]) < 1:
+                return
+            self.steps[passed:] = self.elsewhere
 
     def _twin(self, waves: list[Source]) -> int | None:
         """The later of two waves that the array does not resolve: one source that is wide, or has moved."""
-        weight = self.fits[1].evidence.clip(0) + 1e-30
+        weight = self.steps[0].fit.evidence.clip(0) + 1e-30
         near = min(self.waves.space.cell(weight @ self.waves.wavenumbers / weight.sum()), TWINS)
         for (_, first), (index, second) in combinations(enumerate(waves), 2):
             offset = np.subtract(*self.waves.space.limit(np.array([first.point, second.point]), np.inf))
@@ -130,115 +126,68 @@ class Reading:
                 return index
         return None
 
-    def _waves(self, fit: Any, margins: Array) -> list[Source]:
+    def _waves(self, fit: Any, steps: list[Step]) -> list[Source]:
         covariance, halves = scatter(self.model.influence(fit))
+        # A wave that a well-founded later one builds on is as well founded.
+        margins = np.maximum.accumulate([self._margin(step) for step in steps[::-1]])[::-1]
         parts = zip(fit.parameters, covariance, halves.swapaxes(0, 1), margins.tolist(), strict=True)
         return [Source(*part, self.method) for part in parts]
 
-    def _direct(self, waves: list[Source], gains: Array) -> Array:
-        """Which of the waves are neither echoes nor too faint, given their `gains` over the largest."""
-        fit = self.steady.at(np.array([wave.parameters for wave in waves]))
-        share, direct = fit.mean_shares(), np.ones(len(waves), bool)
-        if self.echoes and len(waves) > 1:
-            echo = echo_correlations(self.steady, fit, self.waves.bins)
-            points = fit.parameters[:, :-1]
+    def _direct(self, parameters: Array, steps: list[Step]) -> Array:
+        """Which of the waves are neither echoes nor too faint."""
+        fit = self.steady.at(parameters)
+        share, direct = fit.mean_shares(), np.ones(len(steps), bool)
+        if self.echoes and len(steps) > 1:
+            echo, points = echo_correlations(self.steady, fit, self.waves.bins), parameters[:, :-1]
             mirrored = np.tril(same_azimuth(self.waves.space, points, points, SAME_AZIMUTH), -1).any(axis=1)
-            dominant = (gains > DOMINANT) & (self.method == ONSETS)
-            direct = ((echo < ECHO) & ~(mirrored & (gains < DOMINANT))) | dominant
+            strong = np.array([self._relative(step) > DOMINANT for step in steps])
+            alone = np.array([step.alone >= ALONE for step in steps])
+            direct = (echo < ECHO) & (strong | ~mirrored)
+            direct |= (strong | (alone & ~mirrored)) & (self.method == ONSETS)
             direct[echo.argmin()] |= not direct.any()
         audible = share >= UNDER_DIFFUSE * self.steady.diffuse
         return direct & (audible & (share >= FAINT * share.max()) if self.method == STEADY else audible.any())
 
-    def _passed(self) -> int:
-        """How many waves there are up to the last that has the evidence of a source."""
-        return int(np.flatnonzero(np.r_[1, self.margins()] >= 1)[-1])
-
-    def _supports(self, count: int) -> Array:
-        """A wave that a well-founded later one builds on is as well founded."""
-        return np.maximum.accumulate(self.margins()[:count][::-1])[::-1]
-
-    def sources_among(self, count: int) -> list[Source]:
+    def _sources_among(self, count: int) -> list[Source]:
         """Of the fit with so many waves."""
         if count == 0:
             return []
-        fit, margins = self.fits[count], self._supports(count)
-        waves, gains = self._waves(fit, margins), np.divide(self.gains[:count], max(*self.gains, 1e-30))
-        while (twin := self._twin(waves)) is not None:
-            fit, margins = self.model.without(fit, twin), np.delete(margins, twin)
-            waves, gains = self._waves(fit, margins), np.delete(gains, twin)
-        return list(compress(waves, self._direct(waves, gains)))
+        fit, steps = self.steps[count - 1].fit, self.steps[:count]
+        while (twin := self._twin(waves := self._waves(fit, steps))) is not None:
+            fit = self.model.without(fit, twin)
+            del steps[twin]
+        return list(compress(waves, self._direct(fit.parameters, steps)))
 
     @cached_property
     def sources(self) -> list[Source]:
-        while not self.gains or (len(self.gains) < MOST and self.margins()[-1] > SEARCHED):
-            self._extend()
-        return self.sources_among(self._passed())
+        self._search()
+        return self._sources_among(self._passed())
 
-    def _elsewhere(self, sources: list[Source]) -> tuple[Any, float]:
-        """A fit with one more wave, well away from all that were found, and its gain.
-
-        The search itself may have gone on the echoes of the strongest source.
-        """
-        fit = self.fits[max(self._passed(), 1)]
-        known = np.vstack([fit.parameters, *(source.parameters for source in sources)])[:, :-1]
-        near = min(1.5 * self.waves.cell, 3 * TWINS)
-
-        def allowed(parameters: Array) -> Array:
-            points = parameters[:, :-1]
-            far = KDTree(known).query(points)[0] > near
-            return far & ~same_azimuth(self.waves.space, points, known, 2 * SAME_AZIMUTH).any(axis=1)
-
-        extended = self.model.extended(fit, allowed)
-        return extended, float(np.sum(extended.evidence - fit.evidence))
+    def forced(self, count: int) -> list[Source]:
+        """So many waves: sources if a longer search finds enough, and else what comes first."""
+        for size in range(count, count + LONGER + 1):
+            while len(self.steps) < size:
+                self.steps.append(self._step(len(self.steps)))
+            if len(found := self._sources_among(size)) >= count:
+                return found[:count]
+        waves = self._waves(self.steps[count - 1].fit, self.steps[:count])
+        return [wave._replace(margin=0.0) for wave in waves]
 
     def rival(self, sources: list[Source]) -> Array | None:
         """The point of a wave that is none of the `sources`, and falls just short of being one."""
         points = np.array([source.point for source in sources])
-        for fit, gain in [*zip(self.fits[1:], self.gains, strict=True), self._elsewhere(sources)]:
-            point = fit.parameters[-1:, :-1]
-            if gain < RIVAL * max(self.gains) or np.linalg.norm(points - point, axis=1).min() < 2 * TWINS:
+        for step in self.steps + self.elsewhere:
+            point = step.fit.parameters[-1:, :-1]
+            if self._relative(step) < RIVAL or np.linalg.norm(points - point, axis=1).min() < 2 * TWINS:
                 continue
-            echo = echo_correlations(self.steady, self.steady.at(fit.parameters), self.waves.bins)[-1]
+            echo = echo_correlations(self.steady, self.steady.at(step.fit.parameters), self.waves.bins)[-1]
             if echo < CLEAR_ECHO and not same_azimuth(self.waves.space, point, points, SAME_AZIMUTH).any():
                 return point[0]
         return None
 
     def hint(self) -> Array | None:
         """The point of the first wave, if it is halfway to being a source."""
-        if not self.gains or self.margins()[0] < 0.5:
+        if not self.steps or self._margin(self.steps[0]) < 0.5:
             return None
-        first = self.fits[1].parameters
+        first = self.steps[0].fit.parameters
         return first[0, :-1] if self.steady.at(first).mean_shares()[0] > 2 * UNDER_DIFFUSE else None
-
-    def forced(self, count: int) -> list[Source]:
-        """So many waves: sources if a longer search finds enough, and else what comes first."""
-        for size in range(count, count + LONGER + 1):
-            while len(self.gains) < size:
-                self._extend()
-            if len(found := self.sources_among(size)) >= count:
-                return found[:count]
-        return self._waves(self.fits[count], np.zeros(count))
-
-
-def distances(first: list[Source], second: list[Source]) -> Array:
-    apart = [[np.linalg.norm(one.point - other.point) for other in second] for one in first]
-    return np.reshape(apart, (len(first), len(second)))
-
-
-def merged(first: list[Source], second: list[Source], cell: float) -> list[Source]:
-    """The sources of the reading that resolves more, and those of the other that lie a beam from them.
-
-    Where both find the same ones, each is taken from the reading with the smaller error.
-    """
-    more, fewer = (first, second) if len(first) >= len(second) else (second, first)
-    apart, found = distances(more, fewer), list(more)
-    for row, column in zip(*linear_sum_assignment(apart), strict=True):
-        pair = more[row], fewer[column]
-        if apart[row, column] < cell:
-            best = (
-                min(pair, key=lambda one: np.trace(one.covariance[:-1, :-1]))
-                if len(more) == len(fewer)
-                else pair[0]
-            )
-            found[row] = best._replace(margin=max(one.margin for one in pair))
-    return found + [one for one, gaps in zip(fewer, apart.T, strict=True) if gaps.min() > 2 * cell]

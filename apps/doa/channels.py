@@ -9,6 +9,7 @@ from sparsense.operators.checks import Array
 from sparsense.operators.notices import concern, note
 from sparsense.recovery.wideband.atoms import energy, significance
 
+from .directions import DirectionSpace
 from .spectra import Moments, coherence
 from .steering import Wavefronts
 from .tones import find_lines
@@ -28,7 +29,7 @@ MENDED = 0.3
 MIRRORED = 0.05
 # With so few sensors a fault moves the strongest direction, so every fault is tried.
 FEW = 5
-# A channel's gain is matched to so many around it.
+# So many channels are each other's neighbours.
 AROUND = 9
 
 Wiring = tuple[Array, Array]  # the channel at each position, and its sign
@@ -46,11 +47,13 @@ def hearing(covariance: Array, frames: int, numbers: Array) -> Array:
 
 
 def matched_gains(covariance: Array, positions: Array) -> Array:
-    """What makes each channel as loud as its neighbours, at the median frequency.
+    """What makes each channel as loud as the others, at the median frequency.
 
-    A level that changes smoothly over the array is the sound's own, as in the shadow of a body.
+    An array that is not flat may sit on a body, whose shadow is no fault. There, only neighbours are matched.
     """
     power = np.linalg.diagonal(covariance).real.astype(float) + 1e-30
+    if DirectionSpace(positions, 0.0).rank < 3:
+        return np.median(power / np.median(power, axis=1, keepdims=True), axis=0) ** -0.5
     near = KDTree(positions).query(positions, min(AROUND, len(positions)))[1]
     return np.median(power / np.median(power[:, near], axis=2), axis=0) ** -0.5
 

@@ -11,12 +11,11 @@ from sparsense.recovery.offgrid.fitting import Solution
 from sparsense.recovery.wideband.atoms import scatter
 from sparsense.recovery.wideband.covariance import CovarianceModel
 
-from .broadband import Source
 from .fitting import PlaneWaveDictionary, chance_share, find_sources
+from .sources import PLANE_WAVES, Source
 from .spectra import Moments
 from .steering import Wavefronts
 
-PLANE_WAVES = "plane waves"
 # From so many sensors on, the array separates sources by itself.
 MANY_SENSORS = 12
 # The share of the power that is not the sources', where there are no echoes.

@@ -8,10 +8,9 @@ from sparsense.operators.checks import Array
 from sparsense.operators.notices import concern, note
 from sparsense.operators.plane_wave import angles
 
-from .broadband import ONSETS, STEADY, Source
 from .manifold import SCALE_ERROR
 from .segment import Segment
-from .tones import LINES
+from .sources import LINES, ONSETS, STEADY, Source
 
 # What no scatter of the data shows. Sensors a little out of place turn a direction by so many radians.
 MISPLACED = 0.005
@@ -22,6 +21,8 @@ SIDEWAYS, UPWARDS = 0.04, 0.13
 TOLERANCE = 10.0
 # With less evidence than this in a cell, most simulated rooms had a source that was missed.
 FAINT_EVIDENCE = 0.25
+# A narrow sound that no source explains casts doubt with this share of the power.
+UNEXPLAINED = 0.05
 # A source needs this margin to be beyond doubt.
 CLEAR = 1.15
 # Another direction is an alias if it has this share of a source's steered response.
@@ -81,7 +82,11 @@ def doubt_count(findings: Findings) -> None:
         concern("a sound at the strongest tone's frequency may be missed; pass a narrow --band around it")
     read = [source for source in sources if source.method in (ONSETS, STEADY)]
     onsets = segment.readings[0]
-    if read and sum(onsets.gains[: len(read)]) < FAINT_EVIDENCE * segment.mixture.heard.sum():
+    if (
+        read
+        and sum(step.gain for step in onsets.steps[: len(read)])
+        < FAINT_EVIDENCE * segment.mixture.heard.sum()
+    ):
         concern(
             "echoes or noise nearly cover the direct sound, so a weaker source may be missed; move the array "
             "nearer, or give --sources"
@@ -95,6 +100,9 @@ def doubt_count(findings: Findings) -> None:
     ):
         counts = " and ".join(str(len(reading.sources)) for reading in segment.readings)
         concern(f"the onsets and the steady sound show {counts} sources; give --sources")
+    if sources and (left := segment.unexplained(sources)).sum() > UNEXPLAINED * segment.moments.power.sum():
+        hertz = segment.waves.bins[left.argmax()] * segment.resolution
+        concern(f"a sound near {hertz:.4g} Hz comes from another direction; pass a --band around it")
     if not onsets.echoes and (len(read) > 1 or not sources):
         concern("the recording is too short to tell sources from echoes and noise; pass a longer one")
     if not sources and (hint := segment.readings[1].hint()) is not None:

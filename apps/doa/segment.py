@@ -4,23 +4,28 @@ from collections.abc import Callable
 from itertools import compress
 
 import numpy as np
+from scipy.ndimage import binary_opening, median_filter
 
 from sparsense.operators.checks import Array
+from sparsense.recovery.wideband.atoms import energy
 from sparsense.recovery.wideband.covariance import CovarianceModel
 from sparsense.recovery.wideband.mixture import Mixture
 from sparsense.recovery.wideband.whitening import diffuse_scale, whitener
 
-from .broadband import STEADY, Reading, Source, merged
+from .broadband import Reading
 from .directions import interpolator
 from .free_field import in_free_field, plane_waves
+from .sources import LINES, STEADY, Source, merged
 from .spectra import Analysis, Moments, Progress, onsets
 from .steering import Wavefronts, WhitenedWavefronts
-from .tones import LINES, direct_power, find_lines, locate_lines
+from .tones import AROUND, PROMINENCE, direct_power, find_lines, locate_lines
 
 # A tone is not listed if another source has so many times its power, nor is broadband sound beside a tone.
 RANGE = 40.0
 # A weaker one than this, which never dominates a cell, cannot be told from the errors of the sensors.
 STEADY_RANGE = 20.0
+# The power of steady noise swings by its mean, and that of speech by far more than this.
+GAUSSIAN = 1.2
 # Amplitudes follow the spectrum in so many bands.
 BANDS = 16
 # With this margin for each of a given number of sources, no other reading is tried.
@@ -44,11 +49,12 @@ class Segment:
     ) -> None:
         self.waves = waves
         self.moments = found
+        self.resolution = analysis.recording.rate / analysis.frame  # in Hz
         self.lines, self.free = find_lines(found, analysis.bins)
         self.whiten = whitener(waves.phases_apart(), found.covariance).only(self.free)
         self.atoms = WhitenedWavefronts(waves, self.whiten)
-        cells, late = onsets(analysis, span, found, self.whiten, progress)
-        self.mixture = Mixture(self.atoms, cells, self.whiten.rows, late)
+        cells, times = onsets(analysis, span, found, self.whiten, progress)
+        self.mixture = Mixture(self.atoms, cells, self.whiten.rows, times)
         self.model = CovarianceModel(self.atoms, found.halves, self.whiten)
         self.frames = analysis.frames(span)
         echoes = not analysis.is_short((0, analysis.recording.frames))
@@ -100,6 +106,16 @@ class Segment:
             powers = np.r_[self._broadband_powers(broadband), powers[tonal]]
         order = np.argsort(-powers, kind="stable")[:count]
         return [sources[index] for index in order], powers[order]
+
+    def unexplained(self, sources: list[Source]) -> Array:
+        """Each bin's power, if it is steady and has a direction, but none of the `sources`."""
+        fit = self.model.at(self._parameters(sources), len(self.free))
+        total, rows = energy(self.model.data).sum(axis=(1, 2)), self.whiten.rows
+        directional = total > (rows**2 - rows) / 2  # half of what a single wave gives
+        left = directional & (fit.evidence < total / 2) & (self.moments.swing < GAUSSIAN)
+        power = self.moments.power
+        loud = power > PROMINENCE * median_filter(power, 3 * AROUND, mode="mirror")
+        return power * (binary_opening(left, np.ones(3)) | (left & loud))  # a room's resonance is neither
 
     def scale(self, sources: list[Source]) -> tuple[float, float]:
         """The size of the array over the stated one, as the reverberation shows it, and its error."""

@@ -11,7 +11,7 @@ from scipy.ndimage import uniform_filter1d
 from sparsense.datasets.audio import Recording
 from sparsense.operators.checks import Array
 from sparsense.recovery.wideband.atoms import energy
-from sparsense.recovery.wideband.whitening import Whitener, times
+from sparsense.recovery.wideband.whitening import Whitener, real_product
 
 # Samples, over all channels, in one block.
 BLOCK = 1 << 21
@@ -120,15 +120,15 @@ def onsets(
     whiten: Whitener,
     progress: Progress,
 ) -> tuple[Array, Array]:
-    """The whitened cells (bin, cell, row) whose power rises most, and which lie in the later half.
+    """The whitened cells (bin, cell, row) whose power rises most, and their times as shares of the span.
 
     Whitened noise has a power that says nothing of its direction, so choosing by it makes up no source.
     """
     frames, done = analysis.frames(span), 0
     wanted = np.clip(ONSETS * frames, min(FEWEST, frames), MOST)
-    cells, late = [], []
+    cells, times = [], []
     for spectra, end in analysis.spectra(*span) if found.block is None else [(found.block, span[1])]:
-        white, count = times(whiten.matrix, spectra), spectra.shape[2]
+        white, count = real_product(whiten.matrix, spectra), spectra.shape[2]
         power = uniform_filter1d(energy(white).sum(axis=1), 3, axis=0).clip(0)
         earlier = np.pad(power, ((0, 0), (BEFORE, 0)), "reflect")
         before = sum(earlier[:, lag : lag + count] for lag in range(BEFORE)) / BEFORE
@@ -138,10 +138,10 @@ def onsets(
         highest = np.sort(np.argpartition(-power / (before + quiet + 1e-30), share - 1, axis=1)[:, :share])
         chosen = highest[:, np.arange(quota) * share // max(quota, 1)]
         cells.append(white[np.arange(len(white))[:, None], :, chosen])
-        late.append(done + chosen >= frames // 2)
+        times.append((done + chosen) / frames)
         done += count
         progress(end)
-    return np.concatenate(cells, axis=1), np.concatenate(late, axis=1)
+    return np.concatenate(cells, axis=1), np.concatenate(times, axis=1)
 
 
 def coherence(covariance: Array) -> Array:

@@ -10,7 +10,7 @@ from sparsense.operators.checks import Array, InputError
 from sparsense.recovery.wideband.atoms import Allowed, Shortlist, energy
 from sparsense.recovery.wideband.kernels import whitened_waves
 from sparsense.recovery.wideband.steered import steered_response
-from sparsense.recovery.wideband.whitening import Whitener, diffuse_coherence, sandwich, times
+from sparsense.recovery.wideband.whitening import Whitener, diffuse_coherence, real_product, sandwich
 
 from .directions import DirectionSpace
 
@@ -142,7 +142,9 @@ class WhitenedWavefronts:
         return whitened_waves(self.wavenumbers, self.waves.with_slopes(parameters), self.whiten.matrix)
 
     def listed(self, parameters: Array) -> Shortlist:
-        atoms = times(self.whiten.matrix[self.searched], self.waves.responses(parameters, self.searched))
+        atoms = real_product(
+            self.whiten.matrix[self.searched], self.waves.responses(parameters, self.searched)
+        )
         energies = energy(atoms).sum(axis=1) + 1e-20
         atoms *= 1 / np.sqrt(energies)[:, None]
         return Shortlist(parameters, self.searched, atoms, energies)

@@ -11,11 +11,10 @@ from sparsense.recovery.wideband.atoms import energy
 from sparsense.recovery.wideband.mixture import Mixture, log_ratio
 from sparsense.recovery.wideband.whitening import diffuse_whitener
 
-from .broadband import Source
+from .sources import LINES, Source
 from .spectra import Moments
 from .steering import Wavefronts, WhitenedWavefronts
 
-LINES = "spectral lines"
 # A line stands so many times above the median of so many bins, and keeps this much of its phase for a frame.
 PROMINENCE, AROUND, STEADINESS = 5.0, 17, 0.6
 # It also keeps its phase for longer, or else its level to this share, as the harmonic of a voice does not.
@@ -64,7 +63,7 @@ def _snapshots(waves: Wavefronts, lines: list[Line]) -> tuple[WhitenedWavefronts
     whiten = diffuse_whitener(own.phases_apart())
     cells = np.array([[line.vector] for line in lines], np.complex64) @ whiten.matrix.mT
     atoms = WhitenedWavefronts(own, whiten)
-    return atoms, Mixture(atoms, cells, whiten.rows, np.zeros((len(lines), 1), bool))
+    return atoms, Mixture(atoms, cells, whiten.rows, np.zeros((len(lines), 1)))
 
 
 def _log_likelihood(waves: Wavefronts, line: Line, parameters: Array) -> Array:

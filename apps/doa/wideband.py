@@ -16,12 +16,13 @@ from ..common.stacks import stackable
 from ..common.verdicts import judged
 from . import slowness
 from .band import choose_band, loud_band
-from .broadband import MOST_SOURCES, ONSETS
+from .broadband import MOST_SOURCES
 from .directions import DirectionSpace
 from .recording_check import Findings, check, doubt_count, settled_scale
 from .recording_setup import Medium, Setup, choose_sensors, set_up
 from .report import as_result, sky_map
 from .segment import Segment
+from .sources import ONSETS
 from .spectra import Progress, moments, unreported
 from .tracks import with_tracks
 

@@ -18,7 +18,8 @@ from .kernels import mixture_step
 RATIOS = np.array([4, 25, 200, 1e4])
 # A new atom is tried with this share of the cells and this ratio, on at most so many cells times atoms.
 NEW_SHARE, TRIED, SEARCHED = 0.15, np.float32(10), 400_000
-ROUNDS = 6
+# Rounds of voting, and the mean number of cells in a stretch of time.
+ROUNDS, STRETCH = 6, 200
 # Expectation-maximisation falls short of the optimum, so its steps are lengthened.
 OVERRELAXATION, STEPS = 1.6, 5
 
@@ -39,16 +40,16 @@ class MixtureFit(NamedTuple):
 
 
 class Mixture:
-    """Whitened `cells` (frequency, cell, row) in so many `rows` (frequency,), of which some are `late`."""
+    """Whitened `cells` (frequency, cell, row) in so many `rows` (frequency,), at `times` from 0 to 1."""
 
-    def __init__(self, atoms: Atoms, cells: Array, rows: Array, late: Array) -> None:
+    def __init__(self, atoms: Atoms, cells: Array, rows: Array, times: Array) -> None:
         length = np.sqrt(np.vecdot(cells, cells).real)
         self.atoms = atoms
         self.cells = cells * (1 / np.maximum(length, 1e-30))[..., None]
         self.parts = np.stack([self.cells.real.mT, self.cells.imag.mT], axis=1).copy()
         self.heard = length > 0
         self.rows = rows
-        self.late = late
+        self.times = times
         self._tried: tuple[Shortlist, Array, Array] | None = None
 
     def nothing(self, size: int) -> MixtureFit:
@@ -58,7 +59,7 @@ class Mixture:
         )
 
     def _searched(self, shortlist: Shortlist) -> tuple[slice, slice]:
-        size = len(shortlist.atoms) * self.late.shape[1] * len(shortlist.parameters)
+        size = len(shortlist.atoms) * self.times.shape[1] * len(shortlist.parameters)
         return shortlist.frequencies, slice(None, None, -(-size // SEARCHED))
 
     def _matches(self, shortlist: Shortlist) -> tuple[Array, Array]:
@@ -114,10 +115,18 @@ class Mixture:
                 parameters = self.atoms.step(parameters, scores.sum(axis=(2, 3)), information)
         return MixtureFit(parameters, weights, activity, likelihood, scores, np.log(likelihood).sum(axis=1))
 
+    def alone(self, before: MixtureFit, after: MixtureFit) -> float:
+        """The evidence that a new atom gains in stretches of time that the others leave unexplained."""
+        stretch = (self.times.ravel() * max(2, self.times.size // STRETCH)).astype(int)
+        old, new = (np.bincount(stretch, np.log(fit.likelihood).ravel()) for fit in (before, after))
+        return float(np.sum((new - old)[new > 4 * old.clip(0) + 10]))
+
     def influence(self, fit: MixtureFit) -> Array:
         """See `atoms.scatter`. The information is the outer product of the cells' scores."""
         flat = fit.scores.reshape(fit.parameters.size, -1).astype(float)
-        halves = np.stack([~self.late, self.late], axis=1) @ flat.T.reshape(*self.late.shape, -1)
+        halves = np.stack([self.times < 0.5, self.times >= 0.5], axis=1) @ flat.T.reshape(
+            *self.times.shape, -1
+        )
         shifts = halves @ np.linalg.inv(flat @ flat.T + self.atoms.precision(len(fit.parameters)))
         return shifts.reshape(len(shifts), 2, *fit.parameters.shape)
 

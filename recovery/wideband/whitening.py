@@ -13,20 +13,20 @@ RATIOS = np.geomspace(1e-4, 100, 28)[:, None, None]
 FAINTEST_MODE = 0.01
 # The sizes of the array that are tried, over the stated one, and the frequencies that they are tried on.
 SCALES, TRIED = np.linspace(0.82, 1.18, 10), 24
-# Fewer sensors do not show their scale.
+# Fewer sensors do not show their scale well enough to correct directions by it.
 SCALED = 5
 # Rooms are not quite diffuse, which leaves this error in a scale however many sensors there are.
 SCALE_FLOOR = 0.015
 
 
-def times(real: Array, values: Array) -> Array:
+def real_product(real: Array, values: Array) -> Array:
     """The product of real and complex matrices, at half the cost of a complex one."""
     return (real @ np.ascontiguousarray(values, np.complex64).view(np.float32)).view(np.complex64)
 
 
 def sandwich(real: Array, values: Array) -> Array:
     """``real @ values @ real.T``."""
-    return times(real, times(real, values.mT).mT)
+    return real_product(real, real_product(real, values.mT).mT)
 
 
 class Whitener(NamedTuple):
@@ -62,9 +62,15 @@ def _fit(coherence: Array, covariance: Array) -> tuple[Array, Array, Array, Arra
 
 
 def _tried(phases: Array) -> Array:
-    """The frequencies on which scales are compared; many sensors need fewer."""
-    count = TRIED if phases.shape[1] <= 2 * TRIED else TRIED // 2
+    """The frequencies on which scales are compared; many sensors need fewer, and few gain nothing."""
+    count = TRIED if SCALED <= phases.shape[1] <= 2 * TRIED else TRIED // 2
     return np.unique(np.linspace(0, len(phases) - 1, count).round().astype(int))
+
+
+def _loaded(covariance: Array) -> Array:
+    """With a little white noise, so that modes which hold only rounding and leakage do not set a scale."""
+    power = np.linalg.diagonal(covariance).real.mean(axis=1)
+    return covariance + FAINTEST_MODE / 5 * power[:, None, None] * np.eye(covariance.shape[1])
 
 
 def _summit(cost: Array) -> Array:
@@ -81,10 +87,10 @@ def _from_modes(modes: Array, variances: Array, diffuse: Array) -> Whitener:
 
 def whitener(phases: Array, covariance: Array) -> Whitener:
     """For a `covariance` (frequency, sensor, sensor) of sensors that are `phases` radians of a wave apart."""
-    scale, some = 1.0, _tried(phases)
-    if phases.shape[1] >= SCALED:
-        cost = [_fit(diffuse_coherence(s * phases[some]), covariance[some].real)[3].sum() for s in SCALES]
-        scale = float(_summit(np.array(cost)))
+    some = _tried(phases)
+    coherence = diffuse_coherence(SCALES[:, None, None, None] * phases[some]).reshape(-1, *phases.shape[1:])
+    cost = _fit(coherence, np.tile(_loaded(covariance[some].real), (len(SCALES), 1, 1)))[3]
+    scale = _summit(cost.reshape(len(SCALES), -1).sum(axis=1))
     modes, variances, ratio, _ = _fit(diffuse_coherence(scale * phases), covariance.real)
     return _from_modes(modes, variances, 1 / (1 + ratio))
 
@@ -105,7 +111,7 @@ def diffuse_scale(phases: Array, covariance: Array, atoms: Array) -> tuple[float
         return 1.0, np.inf
     some = _tried(phases)
     rest = np.linalg.qr(atoms[some].astype(complex), "complete")[0][:, :, atoms.shape[2] :]
-    left = rest.conj().mT @ covariance[some] @ rest
+    left = _loaded(rest.conj().mT @ covariance[some] @ rest)
     cost = np.array(
         [_fit(rest.conj().mT @ diffuse_coherence(s * phases[some]) @ rest, left)[3] for s in SCALES]
     ).T

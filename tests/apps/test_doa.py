@@ -70,9 +70,12 @@ def test_steady_sources_in_a_free_field(kind, sensors, size, tones):
     assert locate_recording(rng.standard_normal(sound.shape), positions, RATE).sizes["source"] == 0
 
 
-@pytest.mark.parametrize("positions", [RING, GRID, LINE])
-def test_diffuse_noise_is_no_source(positions):
-    result = locate_recording(in_room(positions, [], diffuse_snr=0, snr=40, gain_error=0.5), positions, RATE)
+@pytest.mark.parametrize("positions", [RING, GRID, LINE, LINE / 8])
+@pytest.mark.parametrize(("snr", "scale"), [(30, 1.0), (60, 0.92)])
+def test_diffuse_noise_is_no_source(positions, snr, scale):
+    result = locate_recording(
+        in_room(positions, [], diffuse_snr=0, snr=snr, scale=scale, gain_error=1), positions, RATE
+    )
     assert result.sizes["source"] == 0 and result.verdict == "ok" and plot(result).axes
 
 
@@ -145,6 +148,20 @@ def test_a_sound_that_is_narrow_or_outside_the_default_band(low, high):
     sound = plane_waves(positions, unit_vectors([250], [30]), signal)
     result = locate_recording(sound + 0.05 * sound.std() * rng.standard_normal(sound.shape), positions, RATE)
     assert error(result, [250], [30]) < 2 and "holds nearly all" in result.assumptions
+
+
+def test_a_talker_who_says_little_is_not_lost():
+    much, little = (in_room(RING, [azimuth], 15, rt60=0.25, rng=azimuth) for azimuth in (70, 200))
+    result = locate_recording(np.vstack([much] * 10 + [little]), RING, RATE)
+    np.testing.assert_allclose(azimuths(result), [70, 200], atol=3)
+
+
+def test_a_narrow_sound_beside_a_talker_is_told():
+    talk, frequency = in_room(RING, [70], 15, rt60=0.25), np.linspace(0, RATE / 2, 16001)
+    signal = complex_normal(np.random.default_rng(0), 1, 16001) * (abs(frequency - 950) < 50)
+    hum = plane_waves(RING, unit_vectors([200], [0]), signal)
+    with pytest.warns(InputWarning, match=r"a sound near 9\d\d"):
+        assert locate_recording(talk + hum * talk.std() / hum.std(), RING, RATE).verdict == "doubtful"
 
 
 def test_a_source_asked_of_hiss_is_doubtful():
