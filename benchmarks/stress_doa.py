@@ -44,7 +44,8 @@ class Scene:
         frequency, _, x = signal.stft(self.room.sound.values.T, rate, nperseg=round(0.032 * rate))
         band = (frequency >= 300) & (frequency <= min(4000, 0.45 * rate))
         x = x[:, band].transpose(1, 0, 2)
-        return 2 * np.pi * frequency[band] / SPEED, *(y @ y.conj().mT for y in (x, x / np.abs(x))), x.shape[2]
+        phases = x / (np.abs(x) + 1e-30)
+        return 2 * np.pi * frequency[band] / SPEED, x @ x.conj().mT, phases @ phases.conj().mT, x.shape[2]
 
 
 def bearings(shape, azimuth, elevation):

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.fitting import Solution
+from sparsense.recovery.offgrid.pursuit import explained
 from sparsense.recovery.wideband.atoms import scatter
 from sparsense.recovery.wideband.covariance import CovarianceModel
 
@@ -67,18 +68,18 @@ def _fit(dictionary: PlaneWaveDictionary, count: int | None) -> Solution:
     strengths: Array = np.sum(np.abs(dictionary.data) ** 2, axis=1)
     signals = max(1, int(np.median(np.sum(strengths > FAINTEST * strengths[:, -1:], axis=1))))
     exact = found.misfit < ANECHOIC * dictionary.energy * (1 - signals / dictionary.rows) ** 2
-    return (
-        found
-        if count is not None or len(found.parameters) <= signals or exact
-        else find_sources(dictionary, signals)
-    )
+    if count is not None or len(found.parameters) <= signals or exact:
+        return found
+    return find_sources(dictionary, signals)
 
 
 def plane_waves(
     waves: Wavefronts, found: Moments, frames: int, model: CovarianceModel, count: int | None
 ) -> list[Source]:
     """The sources. Their errors are the scatter in the covariance `model`, and how far it would move them."""
-    points = _fit(_dictionary(waves, found, frames, PAST_ALIASING), count).parameters
+    dictionary = _dictionary(waves, found, frames, PAST_ALIASING)
+    fit = _fit(dictionary, count)
+    points = fit.parameters
     if len(points) == 0:
         return []
     if len(points) == 1:  # with nothing to resolve, the lower frequencies are truer
@@ -87,7 +88,8 @@ def plane_waves(
     influence = model.influence(model.at(parameters))
     covariance, halves = scatter(influence)
     shift = influence.sum(axis=(0, 1))
-    parts = zip(
-        parameters, covariance + shift[:, :, None] * shift[:, None], halves.swapaxes(0, 1), strict=True
-    )
-    return [Source(*part, np.inf, PLANE_WAVES) for part in parts]
+    covariance = covariance + shift[:, :, None] * shift[:, None]
+    own = explained(fit)
+    margins = np.sqrt(own / (own + max(fit.misfit, ANECHOIC * dictionary.energy)) / MISMATCH)
+    parts = zip(parameters, covariance, halves.swapaxes(0, 1), margins.tolist(), strict=True)
+    return [Source(*part, PLANE_WAVES) for part in parts]

@@ -10,7 +10,7 @@ from sparsense.operators.plane_wave import angles
 
 from .manifold import SCALE_ERROR
 from .segment import Segment
-from .sources import LINES, ONSETS, STEADY, Source
+from .sources import LINES, ONSETS, PLANE_WAVES, STEADY, Source
 
 # What no scatter of the data shows. Sensors a little out of place turn a direction by so many radians.
 MISPLACED = 0.005
@@ -100,7 +100,8 @@ def doubt_count(findings: Findings) -> None:
     ):
         counts = " and ".join(str(len(reading.sources)) for reading in segment.readings)
         concern(f"the onsets and the steady sound show {counts} sources; give --sources")
-    if sources and (left := segment.unexplained(sources)).sum() > UNEXPLAINED * segment.moments.power.sum():
+    modelled = bool(sources) and all(source.method != PLANE_WAVES for source in sources)
+    if modelled and (left := segment.unexplained(sources)).sum() > UNEXPLAINED * segment.moments.power.sum():
         hertz = segment.waves.bins[left.argmax()] * segment.resolution
         concern(f"a sound near {hertz:.4g} Hz comes from another direction; pass a --band around it")
     if not onsets.echoes and (len(read) > 1 or not sources):

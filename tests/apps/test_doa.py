@@ -164,6 +164,16 @@ def test_a_narrow_sound_beside_a_talker_is_told():
         assert locate_recording(talk + hum * talk.std() / hum.std(), RING, RATE).verdict == "doubtful"
 
 
+def test_a_source_too_many_at_an_anechoic_sphere_is_doubtful():
+    rng, positions = np.random.default_rng(0), make_array("sphere", 24, 0.1)
+    sound = plane_waves(positions, unit_vectors([30], [20]), complex_normal(rng, 1, 8001))
+    with pytest.warns(InputWarning, match="source 2 does not stand out"):
+        result = locate_recording(
+            sound + 0.03 * sound.std() * rng.standard_normal(sound.shape), positions, RATE, 2
+        )
+    assert result.method == "plane waves" and error(result.isel(source=[0]), [30], [20]) < 0.5
+
+
 def test_a_source_asked_of_hiss_is_doubtful():
     with pytest.warns(InputWarning, match="does not stand out"):
         result = locate_recording(np.random.default_rng(0).standard_normal((2 * RATE, 6)), RING, RATE, 1)
