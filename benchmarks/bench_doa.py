@@ -188,9 +188,9 @@ def many_microphones():
 
 
 def error_bars():
-    heading("The first 200 stress scenes, where the count is right: true errors within two stated ones")
+    heading("The 400 stress scenes, where the count is right: true errors within two stated ones")
     covered = {"bearing": [], "elevation": []}
-    for seed in range(REPORTED, REPORTED + 200):
+    for seed in range(REPORTED, REPORTED + stress_doa.STRESS.scenes):
         scene = stress_doa.scene(np.random.default_rng(seed))
         result, line = stress_doa.solve(scene), scene.shape == "linear"
         if result.sizes["source"] == scene.room.sizes["source"]:

@@ -29,6 +29,8 @@ for cell, (name, (app, result)) in zip(gallery.subplots(2, 4).flat, results.item
     figure.set_layout_engine("none")
     for other in [*figure.axes, *figure.texts, *figure.legends, *filter(None, [panel.get_legend()])]:
         other.set_visible(other is panel)
+    for inset in panel.child_axes:
+        inset.set_visible(False)
     panel.set_title("")
     figure.set_size_inches(5, 4.8)
     panel.set_position([0.17, 0.12, 0.78, 0.86])
