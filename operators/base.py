@@ -138,6 +138,11 @@ class Operator(LinearOperator):
         return Band(shapes, np.arange(cols), start)
 
 
+def squared(values: Array) -> Array:
+    """The squared magnitude of each entry."""
+    return values.real**2 + values.imag**2
+
+
 def energy(values: Array, axis: int | None = None) -> Any:
     """Sum of squared magnitudes, in double precision so that single precision cannot overflow."""
     return np.square(np.abs(values), dtype=np.float64).sum(axis=axis)

@@ -105,7 +105,7 @@ def doa(
         "window": in_units(window, "s", "--window"),
     }
     phasors = {"frequency": in_units(frequency, "Hz", "--frequency"), "variable": variable, "method": method}
-    search = {"sources": sources} | ({"horizon": True} if horizon else {})
+    search = {"sources": sources, "horizon": horizon}
     options = Options(geometry, units, sheet, _as_speed(speed), search, sound, phasors)
     files = without_parts(files)
     members = files if are_channel_files(files) else []

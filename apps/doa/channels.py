@@ -5,9 +5,10 @@ from itertools import combinations
 import numpy as np
 from scipy.spatial import KDTree
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.operators.notices import concern, note
-from sparsense.recovery.wideband.atoms import energy, significance
+from sparsense.recovery.wideband.atoms import significance
 
 from .directions import DirectionSpace
 from .spectra import Moments, coherence
@@ -38,7 +39,7 @@ Wiring = tuple[Array, Array]  # the channel at each position, and its sign
 def hearing(covariance: Array, frames: int, numbers: Array) -> Array:
     """Which channels share sound with the others. Tells of the rest by their `numbers`."""
     chance = len(covariance) * (len(numbers) - 1) / frames
-    shared = energy(coherence(covariance)).sum(axis=(0, 2)) - chance
+    shared = squared(coherence(covariance)).sum(axis=(0, 2)) - chance
     deaf = (shared < DEAF * np.median(shared)) & (np.median(shared) > 5 * chance)
     if deaf.any():
         named = ", ".join(map(str, numbers[deaf]))
@@ -114,7 +115,7 @@ def find_wiring(waves: Wavefronts, found: Moments, numbers: Array) -> Wiring:
     for _ in range(len(numbers) // 2):
         measured = rewired(given, *wiring)
         before = _agreement(waves, measured)
-        if (before.sum(axis=0) > SOUND * energy(measured).sum(axis=(0, 2))).all():
+        if (before.sum(axis=0) > SOUND * squared(measured).sum(axis=(0, 2))).all():
             break
         faults = [fault for fault in _suspects(waves, measured) if not _mirrors(waves.space.local, fault)]
         trials = [_agreement(waves, rewired(given, *_mended(wiring, fault))) for fault in faults]

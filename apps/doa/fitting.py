@@ -22,6 +22,14 @@ SMALL_ARRAY, STARTS, RIVAL = 32, 4, 0.6
 MAX_GRID_ENTRIES = 1 << 27
 
 
+def unit_phasors(phase: Array) -> Array:
+    """``exp(1j * phase)`` in single precision."""
+    values = np.empty(phase.shape, np.complex64)
+    np.cos(phase, out=values.real)
+    np.sin(phase, out=values.imag)
+    return values
+
+
 class PlaneWaveDictionary(GridSearch):
     """Plane waves in `data` (frequency, sensor, column). The columns may be a factor of more `snapshots`."""
 
@@ -64,10 +72,7 @@ class PlaneWaveDictionary(GridSearch):
     def beams(self, points: Array) -> Array:
         """Conjugate responses (frequency, point, sensor) in single precision."""
         phase = points.astype(np.float32) @ self.positions.mT.astype(np.float32)
-        beams = np.empty(phase.shape, np.complex64)
-        np.cos(phase, out=beams.real)
-        np.sin(-phase, out=beams.imag)
-        return beams
+        return unit_phasors(-phase)
 
     @cached_property
     def search(self) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.evidence import MISMATCH
+from sparsense.recovery.wideband.whitening import diffuse_coherence
 
 from .directions import OVERSHOOT
 from .fitting import PlaneWaveDictionary
@@ -72,7 +73,7 @@ class ArrayManifold:
     def coherence(self) -> Array:
         """Between the sensors, of noise that comes evenly from all directions."""
         apart = np.linalg.norm(self.places[:, None] - self.places, axis=2)
-        return np.sinc(apart / np.pi) * np.outer(self.responses, self.responses.conj())
+        return diffuse_coherence(apart) * np.outer(self.responses, self.responses.conj())
 
     def _geometry(self, parameters: Array) -> tuple[Array, Array, Array, Array]:
         """Each source's curvature; and at each sensor the phase of a plane wave, the range over that from

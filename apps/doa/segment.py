@@ -6,8 +6,8 @@ from itertools import compress
 import numpy as np
 from scipy.ndimage import binary_opening, median_filter
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
-from sparsense.recovery.wideband.atoms import energy
 from sparsense.recovery.wideband.covariance import CovarianceModel
 from sparsense.recovery.wideband.mixture import Mixture
 from sparsense.recovery.wideband.whitening import diffuse_scale, whitener
@@ -110,7 +110,7 @@ class Segment:
     def unexplained(self, sources: list[Source]) -> Array:
         """Each bin's power, if it is steady and has a direction, but none of the `sources`."""
         fit = self.model.at(self._parameters(sources), len(self.free))
-        total, rows = energy(self.model.data).sum(axis=(1, 2)), self.whiten.rows
+        total, rows = squared(self.model.data).sum(axis=(1, 2)), self.whiten.rows
         directional = total > (rows**2 - rows) / 2  # half of what a single wave gives
         left = directional & (fit.evidence < total / 2) & (self.moments.swing < GAUSSIAN)
         power = self.moments.power

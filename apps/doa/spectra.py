@@ -9,8 +9,8 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from sparsense.datasets.audio import Recording
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
-from sparsense.recovery.wideband.atoms import energy
 from sparsense.recovery.wideband.whitening import Whitener, real_product
 
 # Samples, over all channels, in one block.
@@ -21,7 +21,7 @@ SHORT = 8
 LONG = 4
 # At an onset the direct sound has arrived and the room's echoes have not. A cell is compared with so many
 # frames before it, and this share of the cells is kept, within limits for each frequency.
-BEFORE, ONSETS, FEWEST, MOST = 3, 0.1, 12, 96
+BEFORE, KEPT, FEWEST, MOST = 3, 0.1, 12, 96
 
 Progress = Callable[[int], None]  # is told the sample that a pass has come to
 
@@ -101,7 +101,7 @@ def moments(analysis: Analysis, span: tuple[int, int], progress: Progress) -> Mo
     for spectra, end in analysis.spectra(*span):
         for total, part in zip(halves, np.split(spectra, [max(0, frames // 2 - done)], axis=2), strict=True):
             total += part @ part.conj().mT / frames
-        power = energy(spectra).sum(axis=1)
+        power = squared(spectra).sum(axis=1)
         lagged = [np.vecdot(spectra[..., :-lag], spectra[..., lag:]).sum(axis=1) for lag in (2, 2 * LONG)]
         sums += [power.sum(axis=1), np.square(power, dtype=float).sum(axis=1), *lagged]
         done += spectra.shape[2]
@@ -125,16 +125,16 @@ def onsets(
     Whitened noise has a power that says nothing of its direction, so choosing by it makes up no source.
     """
     frames, done = analysis.frames(span), 0
-    wanted = np.clip(ONSETS * frames, min(FEWEST, frames), MOST)
+    wanted = np.clip(KEPT * frames, min(FEWEST, frames), MOST)
     cells, times = [], []
     for spectra, end in analysis.spectra(*span) if found.block is None else [(found.block, span[1])]:
         white, count = real_product(whiten.matrix, spectra), spectra.shape[2]
-        power = uniform_filter1d(energy(white).sum(axis=1), 3, axis=0).clip(0)
+        power = uniform_filter1d(squared(white).sum(axis=1), 3, axis=0).clip(0)
         earlier = np.pad(power, ((0, 0), (BEFORE, 0)), "reflect")
         before = sum(earlier[:, lag : lag + count] for lag in range(BEFORE)) / BEFORE
         quiet = np.partition(power, count // 5, axis=1)[:, count // 5, None]
         quota = round(wanted * (done + count) / frames) - round(wanted * done / frames)
-        share = min(max(round(ONSETS * count), quota, 1), count)
+        share = min(max(round(KEPT * count), quota, 1), count)
         highest = np.sort(np.argpartition(-power / (before + quiet + 1e-30), share - 1, axis=1)[:, :share])
         chosen = highest[:, np.arange(quota) * share // max(quota, 1)]
         cells.append(white[np.arange(len(white))[:, None], :, chosen])

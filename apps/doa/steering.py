@@ -6,13 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array, InputError
-from sparsense.recovery.wideband.atoms import Allowed, Shortlist, energy
+from sparsense.recovery.wideband.atoms import Allowed, Shortlist
 from sparsense.recovery.wideband.kernels import whitened_waves
 from sparsense.recovery.wideband.steered import steered_response
 from sparsense.recovery.wideband.whitening import Whitener, diffuse_coherence, real_product, sandwich
 
 from .directions import DirectionSpace
+from .fitting import unit_phasors
 
 # Waves are sought up to so many times slower than stated, which is four times the usual error of scale.
 REACH = 1.2
@@ -35,13 +37,6 @@ SEARCHED_BINS = 48
 MANY_SENSORS = 36
 # Points of the grid times sensors.
 MAX_GRID_ENTRIES = 1 << 25
-
-
-def unit_phasors(phase: Array) -> Array:
-    values = np.empty(phase.shape, np.complex64)
-    np.cos(phase, out=values.real)
-    np.sin(phase, out=values.imag)
-    return values
 
 
 class Wavefronts:
@@ -145,7 +140,7 @@ class WhitenedWavefronts:
         atoms = real_product(
             self.whiten.matrix[self.searched], self.waves.responses(parameters, self.searched)
         )
-        energies = energy(atoms).sum(axis=1) + 1e-20
+        energies = squared(atoms).sum(axis=1) + 1e-20
         atoms *= 1 / np.sqrt(energies)[:, None]
         return Shortlist(parameters, self.searched, atoms, energies)
 

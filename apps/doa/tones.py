@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 from scipy.special import logsumexp, softmax
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
-from sparsense.recovery.wideband.atoms import energy
 from sparsense.recovery.wideband.mixture import Mixture, log_ratio
 from sparsense.recovery.wideband.whitening import diffuse_whitener
 
@@ -68,7 +68,7 @@ def _snapshots(waves: Wavefronts, lines: list[Line]) -> tuple[WhitenedWavefronts
 
 def _log_likelihood(waves: Wavefronts, line: Line, parameters: Array) -> Array:
     atoms, one = _snapshots(waves, [line])
-    match = energy(one.cells.conj() @ atoms.listed(parameters).atoms)
+    match = squared(one.cells.conj() @ atoms.listed(parameters).atoms)
     return logsumexp(log_ratio(match[0], one.rows, DIRECT[:, None] * one.rows), axis=0)
 
 
@@ -86,7 +86,7 @@ def _located(waves: Wavefronts, lines: list[Line], grid: Array, posterior: Array
 def direct_power(waves: Wavefronts, lines: list[Line], parameters: Array) -> float:
     """What a beam towards a source takes of its lines."""
     responses = waves.at_bins(np.array([line.bin for line in lines])).responses(parameters[None])[..., 0]
-    match = energy(np.vecdot(responses, [line.vector for line in lines])) / responses.shape[1]
+    match = squared(np.vecdot(responses, [line.vector for line in lines])) / responses.shape[1]
     return float(match @ [line.power for line in lines])
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
-from sparsense.recovery.wiener.likelihood import squared
 from sparsense.recovery.wiener.solve import RIPPLE
 
 from .candidates import Candidate

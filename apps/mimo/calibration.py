@@ -8,9 +8,9 @@ import numpy as np
 from scipy import fft
 from scipy.special import stdtrit
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.fitting import Solution, refine, solve
-from sparsense.recovery.wiener.likelihood import squared
 
 from .paths import Paths
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.fitting import Solution
 from sparsense.recovery.offgrid.pursuit import explained
-from sparsense.recovery.wiener.likelihood import squared
 from sparsense.recovery.wiener.solve import Wiener
 
 from .calibration import STRONGEST, gain_errors

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.operators.notices import concern, note
 from sparsense.recovery.wiener.comb import GRATING_LOBE
-from sparsense.recovery.wiener.likelihood import squared
 from sparsense.recovery.wiener.solve import RIPPLE, Wiener
 
 from .estimate import Estimate

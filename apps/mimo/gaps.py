@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
-from sparsense.recovery.wiener.likelihood import squared
 
 from .pattern import Pattern
 

@@ -7,8 +7,8 @@ algorithm. Powers alone only propose tones, so that junk does not spoil the firs
 import numpy as np
 from scipy import ndimage
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
-from sparsense.recovery.wiener.likelihood import squared
 from sparsense.recovery.wiener.solve import Wiener
 
 # A tone is suspect when its power is so many times above or below its neighbours', or above most of the band.

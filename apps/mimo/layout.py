@@ -13,9 +13,9 @@ from sparsense.datasets.channels import PORTS, SYMBOLS
 from sparsense.datasets.dmrs import SYMBOL_LENGTH
 from sparsense.datasets.formats.tables import plain_name
 from sparsense.datasets.tones import Tones, as_tones
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array, InputError, as_finite, as_positive, as_shape
 from sparsense.operators.notices import assume
-from sparsense.recovery.wiener.likelihood import squared
 
 # Symbols that are estimated together span at most so many.
 MAX_SYMBOLS = 560

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.recovery.wiener.comb import EARLIEST, FINER, Comb
-from sparsense.recovery.wiener.likelihood import rectangles, squared
+from sparsense.recovery.wiener.likelihood import rectangles
 
 from .pattern import Pattern
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.fitting import Solution, solve
 from sparsense.recovery.offgrid.pursuit import explained, pursue, significant
 from sparsense.recovery.wiener.comb import OVERSAMPLING
-from sparsense.recovery.wiener.likelihood import powers, rectangles, squared
+from sparsense.recovery.wiener.likelihood import powers, rectangles
 
 from .pattern import Grid, Pattern
 

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.recovery.wiener.comb import FINER, OVERSAMPLING, Comb
-from sparsense.recovery.wiener.likelihood import powers, squared
+from sparsense.recovery.wiener.likelihood import powers
 
 # Doppler bins beyond the two for each cell. Two symbols have few cells, and shifts far smaller than those.
 SPARE_DOPPLERS = 4

@@ -10,10 +10,10 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.fitting import Solution, solve
 from sparsense.recovery.wiener.comb import OVERSAMPLING
-from sparsense.recovery.wiener.likelihood import squared
 
 from .paths import CLUSTER, Paths
 

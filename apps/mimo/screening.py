@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
-from sparsense.recovery.wiener.likelihood import rectangles, squared
+from sparsense.recovery.wiener.likelihood import rectangles
 from sparsense.recovery.wiener.solve import Wiener, blind_wiener
 
 from .junk import find_junk, other_guard, quiet_runs, suspects

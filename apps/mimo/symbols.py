@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
-from sparsense.recovery.wiener.likelihood import rectangles, squared
+from sparsense.recovery.wiener.likelihood import rectangles
 
 from .pattern import Pattern, antennas_as_ports, ports_as_antennas
 

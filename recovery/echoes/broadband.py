@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
-from .neighbours import RELATED, Neighbours, power
+from .neighbours import RELATED, Neighbours
 
 # Levels are means over three groups of so many traces.
 GROUP = 11
@@ -113,23 +114,23 @@ def broadband(neighbours: Neighbours, fit: Array, spikes: Array, wavelets: Array
     windows, spectra, count = neighbours.windows, neighbours.spectra, len(fit)
     unit = np.abs(wavelets).max() or 1.0
     explained, wavelet = windows.spectra(fit), windows.response(wavelets / unit)
-    level, residual, shared = power(wavelet) + 1e-9, spectra - explained, neighbours.own[0]
+    level, residual, shared = squared(wavelet) + 1e-9, spectra - explained, neighbours.own[0]
     coherent, left = np.zeros((count, 2, len(level)), np.float32), neighbours.shared(residual)
     coherent[1:] = np.stack([shared.sum(axis=2), left.sum(axis=2)], axis=1)
     if shared.sum() > RELATED * neighbours.own[1].sum():
         weight = _spike_weight(shared.sum(axis=0), left.sum(axis=0), level)
     else:
-        whole, left = (power(part).sum(axis=0) for part in (spectra, residual))
+        whole, left = (squared(part).sum(axis=0) for part in (spectra, residual))
         weight = _spike_weight(whole - _white(left), left - _white(left), level)
     rest = residual + (1 - weight[:, None]) * explained
 
     traces, peak = _around(np.ones((count, 1, 1), np.float32), count), level.max(axis=1, keepdims=True)
-    total = _around(power(rest), count) / traces
+    total = _around(squared(rest), count) / traces
     noise, continuity = _noise(neighbours, rest, total, level)
     # The power of the rest's reflectivity, which is white, by least squares on what exceeds the noise.
     weights = level / (level + EDGE * peak) ** 2
     strength = np.sum(weights * (total - noise), axis=2).clip(0) / np.sum(weights * level, axis=1)
-    energy = _around(power(spectra).sum(axis=2, keepdims=True), count) / traces
+    energy = _around(squared(spectra).sum(axis=2, keepdims=True), count) / traces
     ratio = strength[..., None] / (noise + FLOOR * energy * peak / level.sum(axis=1, keepdims=True) + 1e-30)
     # The Wiener filter of a first-order process along the traces: an exponential mean, times a gain.
     if continuity.max() > UNRELATED:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
 # Windows are so many periods long, and overlap by half.
@@ -51,10 +52,6 @@ class Windows:
         return (wavelets @ np.exp(-2j * np.pi * np.outer(lags, self.frequencies))).astype(np.complex64)
 
 
-def power(spectra: Array) -> Array:
-    return spectra.real**2 + spectra.imag**2
-
-
 class Neighbours:
     """The local dips of `spectra` (trace, window, frequency). `joined` marks traces that run on."""
 
@@ -89,7 +86,7 @@ class Neighbours:
 
     def paired_power(self, spectra: Array) -> Array:
         """The mean power of each pair of neighbours."""
-        own = power(spectra)
+        own = squared(spectra)
         return (own[1:] + own[:-1]) * (self.joined[..., None] / 2)
 
     @cached_property

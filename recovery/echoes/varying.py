@@ -8,10 +8,11 @@ uncertain.
 import numpy as np
 from scipy import fft, linalg, ndimage
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.operators.convolution import minimum_phase
 
-from .neighbours import RELATED, Neighbours, power
+from .neighbours import RELATED, Neighbours
 from .wavelets import PERIODS, tapered
 
 # Fewer pairs of neighbours do not tell noise from signal.
@@ -24,7 +25,7 @@ DYNAMIC = 1e-4
 
 def signal_and_noise(neighbours: Neighbours) -> tuple[Array, Array]:
     """Power spectra (window, frequency): all of it, and the noise in it."""
-    total = power(neighbours.spectra).mean(axis=0, dtype=float) + 1e-300
+    total = squared(neighbours.spectra).mean(axis=0, dtype=float) + 1e-300
     smooth = ndimage.uniform_filter1d(total, 5, axis=1)
     shared, paired = (part.sum(axis=0, dtype=float) for part in neighbours.own)
     if neighbours.joined.sum() < PAIRS or shared.sum() < RELATED * paired.sum():

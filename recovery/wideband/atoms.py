@@ -49,10 +49,6 @@ class Atoms(Protocol):
         """The parameters after a Newton step on a log likelihood and the prior."""
 
 
-def energy(values: Array) -> Array:
-    return values.real**2 + values.imag**2
-
-
 def in_parts(values: Array, parts: int) -> Array:
     """The sums over at most so many equal stretches of the first axis."""
     parts = min(max(parts, 1), len(values))

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import fft
 from scipy.optimize import nnls
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
-from .atoms import NEIGHBOURS, Allowed, Atoms, anywhere, energy, in_parts
+from .atoms import NEIGHBOURS, Allowed, Atoms, anywhere, in_parts
 from .kernels import covariance_gram, covariance_products
 from .whitening import Whitener
 
@@ -72,7 +73,7 @@ class CovarianceModel:
             (white - level[..., None, None] * self.identity) / total[:, None, None]
         )
         self.data = self.halves.sum(axis=0)
-        self.energy = float(energy(self.data).sum())
+        self.energy = float(squared(self.data).sum())
         self.unit = (np.trace(halves, axis1=2, axis2=3).real.sum(axis=0) / halves.shape[2] / total)[:, None]
 
     def nothing(self, size: int) -> CovarianceFit:
@@ -135,7 +136,7 @@ class CovarianceModel:
             np.sum(atoms.conj() * (self.residual(fit, some) @ atoms), axis=1).real * units, BANDS
         )
         own = in_parts(units**2 * (1 - trace), BANDS) + 1e-4
-        overlap = energy(fit.atoms[some].conj().mT @ atoms) - trace[..., None]
+        overlap = squared(fit.atoms[some].conj().mT @ atoms) - trace[..., None]
         cross = in_parts(overlap * fit.units[some, :, None] * units[:, None], BANDS)
         normal = fit.normal * len(atoms) / len(self.rows)
         left = np.maximum(own - np.sum(cross * np.linalg.solve(normal, cross), axis=1), 0.1 * own)
@@ -160,7 +161,7 @@ class CovarianceModel:
         amplitude = np.sqrt(fit.powers[:, :, None] * fit.powers[:, None])
         cross = np.zeros((lags, *amplitude.shape[1:]), complex)
         cross[bins - bins[0]] = amplitude * (fit.atoms.conj().mT @ self.residual(fit) @ fit.atoms)
-        seen = amplitude**2 * (1 - energy(fit.atoms.conj().mT @ fit.atoms) / self.rows[:, None, None])
+        seen = amplitude**2 * (1 - squared(fit.atoms.conj().mT @ fit.atoms) / self.rows[:, None, None])
         return (
             np.abs(fft.ifft(cross, axis=0)) * lags / (seen.sum(axis=0) + 1e-20) * (1 - np.eye(len(cross[0])))
         )

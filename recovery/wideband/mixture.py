@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
-from .atoms import Allowed, Atoms, Shortlist, anywhere, energy
+from .atoms import Allowed, Atoms, Shortlist, anywhere
 from .kernels import mixture_step
 
-# An atom's power over the noise's along it. Starting from 8 in place of 3 changes no result that we measured.
+# An atom's power over the noise's along it. Whether the lowest is 3 or 8 hardly matters.
 RATIOS = np.array([4, 25, 200, 1e4])
 # A new atom is tried with this share of the cells and this ratio, on at most so many cells times atoms.
 NEW_SHARE, TRIED, SEARCHED = 0.15, np.float32(10), 400_000
@@ -65,7 +66,7 @@ class Mixture:
     def _matches(self, shortlist: Shortlist) -> tuple[Array, Array]:
         """``|a^H y|^2`` (frequency, cell, atom), and the odds that it gives a new atom."""
         if self._tried is None or self._tried[0] is not shortlist:
-            match = energy(self.cells[self._searched(shortlist)].conj() @ shortlist.atoms)
+            match = squared(self.cells[self._searched(shortlist)].conj() @ shortlist.atoms)
             odds = np.exp(log_ratio(match, self.rows[shortlist.frequencies, None, None], TRIED))
             self._tried = shortlist, match, odds * np.float32(NEW_SHARE / (1 - NEW_SHARE))
         return self._tried[1:]

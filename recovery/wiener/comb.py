@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
-from .likelihood import rectangles, squared
+from .likelihood import rectangles
 
 # Peaks are sought on a grid this many times finer than the resolution.
 OVERSAMPLING = 2

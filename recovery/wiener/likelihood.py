@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import ztrtri
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
 # The atoms of a range of delays are spanned by a few more vectors than it has resolution cells.
@@ -92,7 +93,3 @@ class Likelihood:
             misfit += noise**2 * float(np.sum(squared(whitener.conj().T @ white)))
         left = max(self.count - expected.sum(), 1e-3)
         return Score(power, noise, float(likelihood), seen, expected, misfit / left)
-
-
-def squared(values: Array) -> Array:
-    return values.real**2 + values.imag**2

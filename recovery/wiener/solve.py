@@ -7,10 +7,11 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import expit, gammainccinv, gammaincinv
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
 from .comb import EARLIEST, OVERSAMPLING, Comb
-from .likelihood import Likelihood, powers, squared
+from .likelihood import Likelihood, powers
 from .profile import FLOOR, detailed_profile, exponential_profile
 
 # The chance that noise widens the range of delays, which costs only time.

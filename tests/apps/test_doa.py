@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import soundfile
-from scipy.optimize import linear_sum_assignment
 
 from sparsense.apps.doa import locate_recording, plot, spectra, summary
 from sparsense.datasets import InputError, make_array, read_geometry, simulate_room, simulate_talkers
@@ -17,17 +16,6 @@ RING, GRID, LINE = (
     make_array("planar", 16, 0.042),
     make_array("linear", 12, 0.04),
 )
-
-
-def error(result, azimuth, elevation):
-    """The largest angle in degrees between a true direction and its match."""
-    truth, found = (
-        unit_vectors(np.asarray(azimuth), np.asarray(elevation)),
-        unit_vectors(result.azimuth, result.elevation),
-    )
-    assert len(found) == len(truth)
-    distance = np.linalg.norm(truth[:, None] - found, axis=2)
-    return np.degrees(distance[linear_sum_assignment(distance)].max())
 
 
 def azimuths(result):
@@ -44,7 +32,7 @@ def plane_waves(positions, directions, spectra, rate=RATE, speed=343):
     return np.fft.irfft(np.einsum("fmk,kf->fm", steering, spectra), axis=0)
 
 
-def test_three_talkers_at_four_microphones_in_blocks(monkeypatch):
+def test_three_talkers_at_four_microphones_in_blocks(error, monkeypatch):
     talkers = simulate_talkers(rng=1)
     for block in (spectra.BLOCK, 1 << 16):
         monkeypatch.setattr(spectra, "BLOCK", block)
@@ -57,7 +45,7 @@ def test_three_talkers_at_four_microphones_in_blocks(monkeypatch):
     ("kind", "sensors", "size"), [("sphere", 24, 0.1), ("circular", 8, 0.06), ("sphere", 6, 0.04)]
 )
 @pytest.mark.parametrize("tones", [False, True])
-def test_steady_sources_in_a_free_field(kind, sensors, size, tones):
+def test_steady_sources_in_a_free_field(error, kind, sensors, size, tones):
     rng, positions, where = np.random.default_rng(0), make_array(kind, sensors, size), ([30, 140], [20, 45])
     signals = (
         100.0 * (np.arange(16001) == np.array([[3000], [4200]])) if tones else complex_normal(rng, 2, 16001)
@@ -103,7 +91,7 @@ def test_the_reverberation_shows_the_scale_of_a_line():
     np.testing.assert_allclose(result.azimuth, [40], atol=3)  # the stated geometry gives 46.4
 
 
-def test_a_near_source_at_a_wide_array():
+def test_a_near_source_at_a_wide_array(error):
     positions = make_array("planar", 16, 0.22)
     result = locate_recording(in_room(positions, [75], 30, distance=1.1), positions, RATE)
     assert error(result, [75], [30]) < 1
@@ -126,14 +114,14 @@ def test_two_errors_cover_the_true_ones():
     assert np.mean(np.less(ratios, 2)) >= 0.85 and np.median(ratios) > 0.1
 
 
-def test_a_tone_in_a_room_is_doubtful_and_beside_a_talker_is_counted():
+def test_a_tone_in_a_room_is_doubtful_and_beside_a_talker_is_counted(error):
     with pytest.warns(InputWarning, match="is a tone"):
         assert locate_recording(in_room(RING, [70], kind="tone", rt60=0.6), RING, RATE).verdict == "doubtful"
     result = locate_recording(in_room(GRID, [70, 200], 20, kind=["tone", "speech"]), GRID, RATE)
     assert error(result, [70, 200], [20, 20]) < 2 and "spectral lines" in result.method
 
 
-def test_harmonics_are_one_source():
+def test_harmonics_are_one_source(error):
     signal = 100.0 * np.isin(np.arange(16001), 1130 * np.arange(1, 6))[None]
     sound = plane_waves(RING, unit_vectors([250], [30]), signal)
     sound += 0.02 * sound.std() * np.random.default_rng(0).standard_normal(sound.shape)
@@ -141,7 +129,7 @@ def test_harmonics_are_one_source():
 
 
 @pytest.mark.parametrize(("low", "high"), [(900, 1000), (100, 280), (7400, 7600)])
-def test_a_sound_that_is_narrow_or_outside_the_default_band(low, high):
+def test_a_sound_that_is_narrow_or_outside_the_default_band(error, low, high):
     rng, frequency = np.random.default_rng(0), np.linspace(0, RATE / 2, 16001)
     positions = make_array("circular", 7, 0.03)
     signal = complex_normal(rng, 1, 16001) * ((frequency > low) & (frequency < high))
@@ -164,7 +152,7 @@ def test_a_narrow_sound_beside_a_talker_is_told():
         assert locate_recording(talk + hum * talk.std() / hum.std(), RING, RATE).verdict == "doubtful"
 
 
-def test_a_source_too_many_at_an_anechoic_sphere_is_doubtful():
+def test_a_source_too_many_at_an_anechoic_sphere_is_doubtful(error):
     rng, positions = np.random.default_rng(0), make_array("sphere", 24, 0.1)
     sound = plane_waves(positions, unit_vectors([30], [20]), complex_normal(rng, 1, 8001))
     with pytest.warns(InputWarning, match="source 2 does not stand out"):
@@ -211,7 +199,7 @@ def test_a_faulty_channel_is_named_and_mended(positions, fault, said, verdict):
     np.testing.assert_allclose(result.azimuth, [50], atol=2)
 
 
-def test_scale_and_a_loud_channel_change_nothing_else():
+def test_scale_and_a_loud_channel_change_nothing_else(error):
     sound = in_room(RING, [50], 15, rt60=0.25)
     plain, small = (locate_recording(sound * factor, RING, RATE) for factor in (1, 1e-9))
     assert error(small, plain.azimuth, plain.elevation) < 0.01
@@ -221,7 +209,7 @@ def test_scale_and_a_loud_channel_change_nothing_else():
     )
 
 
-def test_the_horizon():
+def test_the_horizon(error):
     result = locate_recording(in_room(RING, [10, 130], rt60=0.2), RING, RATE, horizon=True)
     assert error(result, [10, 130], [0, 0]) < 2 and result.ambiguity == "none" and plot(result).axes
 
@@ -250,7 +238,7 @@ def test_windows_follow_a_change_of_talker():
 
 
 @pytest.mark.realdata
-def test_measured_talkers_and_spheres(shared):
+def test_measured_talkers_and_spheres(error, shared):
     folder = shared / "doa/respeaker"
     files = sorted(folder.glob("*.wav"))
     assert len(files) == 12

@@ -2,7 +2,6 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.transform import Rotation
 
 from sparsense.apps.doa import locate, plot
@@ -22,31 +21,20 @@ from sparsense.recovery.offgrid.calibration import Linearised
 SPHERE, LINE, K = make_array("sphere", 60, 0.7), make_array("linear", 16, 0.5), 2 * np.pi
 
 
-def error(result, azimuth, elevation):
-    """The largest angle in degrees between a true direction and its match."""
-    truth, found = (
-        unit_vectors(np.asarray(azimuth), np.asarray(elevation)),
-        unit_vectors(result.azimuth, result.elevation),
-    )
-    assert len(found) == len(truth)
-    distance = np.linalg.norm(truth[:, None] - found, axis=2)
-    return np.degrees(distance[linear_sum_assignment(distance)].max())
-
-
 def field(positions, azimuth, elevation, amplitude):
     return PlaneWaves(positions, unit_vectors(azimuth, elevation), K) @ np.asarray(amplitude, complex)
 
 
 @pytest.mark.parametrize(("snr", "limit"), [(np.inf, 1e-7), (40, 1.5)])
 @pytest.mark.parametrize("seed", range(3))
-def test_six_sources_of_unknown_count(snr, limit, seed):
+def test_six_sources_of_unknown_count(error, snr, limit, seed):
     scene = simulate_doa(snr=snr, rng=seed)
     result = locate(scene.field, scene.positions, wavenumber=4)
     assert error(result, scene.true_azimuth, scene.true_elevation) < limit
     np.testing.assert_allclose(result.amplitude, np.sort(scene.true_amplitude)[::-1], atol=limit / 10)
 
 
-def test_the_papers_methods():
+def test_the_papers_methods(error):
     positions, grid = make_array("sphere", 100, 10 / K), angle_grid(40, 20)[[130, 305, 420, 555, 690]]
     on_grid = locate(PlaneWaves(positions, grid, K) @ np.ones(5), positions, K, 5, method="structured-iht")
     assert np.abs(unit_vectors(on_grid.azimuth, on_grid.elevation) @ grid.T).max(axis=0).min() > 1 - 1e-12
@@ -68,7 +56,7 @@ def test_the_papers_methods():
     )
 
 
-def test_poles_and_the_seam():
+def test_poles_and_the_seam(error):
     where = [0, 359.9999, 0, 120], [90, 0, -90, 30]
     result = locate(field(SPHERE, *where, [1, 1j, -1, 0.5]), SPHERE, K)
     assert error(result, *where) < 1e-6 and ((result.azimuth >= 0) & (result.azimuth < 360)).all()
@@ -77,7 +65,7 @@ def test_poles_and_the_seam():
 
 @pytest.mark.parametrize("turn", [[0, 0, 0], [90, 0, 0], [0, 90, 0], [0, 0, 90], [25, -40, 70]])
 @pytest.mark.parametrize("kind", ["linear", "planar", "circular"])
-def test_flat_arrays_in_any_orientation_follow_their_rule(kind, turn):
+def test_flat_arrays_in_any_orientation_follow_their_rule(error, kind, turn):
     positions = (
         Rotation.from_euler("xyz", turn, degrees=True).apply(
             make_array(kind, 16, 0.8 if kind == "circular" else 0.45)
@@ -206,7 +194,7 @@ def test_eliminating_the_gains_agrees_with_dense_algebra():
         (make_array("sphere", 20, 0.4), {"snapshots": 1000, "snr": 5, "diffuse": 0.9, **MISMATCH}),
     ],
 )
-def test_errors_of_the_array_are_no_sources(positions, options):
+def test_errors_of_the_array_are_no_sources(error, positions, options):
     result = locate(scene(positions, [70, 110], **options), positions, K)
     assert error(result, [70, 110], [0, 0]) < 3 and result.verdict == "ok"
 
@@ -216,7 +204,7 @@ def test_diffuse_noise_is_no_source():
     assert result.sizes["source"] == 0 and result.verdict == "ok" and result.check.startswith("0.0% of")
 
 
-def test_a_ripple_of_the_gains_makes_neither_sidebands_nor_twins():
+def test_a_ripple_of_the_gains_makes_neither_sidebands_nor_twins(error):
     line, rng = make_array("linear", 86, 0.5), np.random.default_rng(0)
     ripple = np.exp(0.08j * np.cos(2.5 * np.pi * np.linspace(-1, 1, 86)) + 0.1 * complex_normal(rng, 86))
     result = locate(ripple * field(line, [60], [0], [1]), line, K)
@@ -246,7 +234,7 @@ def test_the_mismatch_is_measured():
 @pytest.mark.parametrize(
     ("positions", "count", "given"), [(COPRIME, 12, None), (NESTED, 8, None), (NESTED, 8, 8)]
 )
-def test_more_sources_than_sensors(positions, count, given):
+def test_more_sources_than_sensors(error, positions, count, given):
     azimuth = np.degrees(np.arccos(np.linspace(-0.8, 0.8, count)))
     result = locate(scene(positions, azimuth, snapshots=2000, snr=20, phase_error=1), positions, K, given)
     assert error(result, azimuth, 0) < 1
@@ -263,7 +251,7 @@ def test_more_sources_than_sensors(positions, count, given):
         (1, [1, 6], "channels 1 and 6 .* swapped"),
     ],
 )
-def test_a_faulty_sensor_is_named_and_allowed_for(snapshots, gain, order, said):
+def test_a_faulty_sensor_is_named_and_allowed_for(error, snapshots, gain, order, said):
     given = scene(LINE, [70], snapshots=snapshots, snr=np.inf)
     given[2] *= gain
     given[order] = given[order[::-1]]
@@ -279,7 +267,7 @@ def test_grating_lobes_are_said_and_widen_the_error(positions):
     assert result.sizes["source"] == 1 and result.direction_error > 20 and "aliases" in result.ambiguity
 
 
-def test_a_source_beside_the_end_of_a_line_is_not_taken_for_its_alias():
+def test_a_source_beside_the_end_of_a_line_is_not_taken_for_its_alias(error):
     result = locate(scene(LINE, [168], snapshots=20), LINE, K)
     assert error(result, [168], [0]) < 0.2 and result.verdict == "ok"
 
@@ -308,7 +296,7 @@ def test_a_moving_source_fails_the_check_of_the_halves():
     assert float(result.check.split()[-2]) == pytest.approx(5, abs=0.5)
 
 
-def test_level_sources_and_the_scale_of_the_data():
+def test_level_sources_and_the_scale_of_the_data(error):
     given = scene(RING, [70, 200], 10, snapshots=100, snr=20, **MISMATCH)
     result, tiny = (locate(given * scale, RING, K, horizon=True) for scale in (1, 1e-9))
     assert error(result, [70, 200], [0, 0]) < 3 and not result.elevation.any()
@@ -324,7 +312,7 @@ def test_the_map_is_as_fine_as_the_beam(sensors):
 
 
 @pytest.mark.realdata
-def test_two_reflectors_on_a_measured_radar(shared):
+def test_two_reflectors_on_a_measured_radar(error, shared):
     with np.load(shared / "doa/field/radar86.npz") as file:
         result = locate(file["field"], file["positions"], float(file["wavenumber"]))
     assert error(result, [83, 90], [0, 0]) < 0.1
