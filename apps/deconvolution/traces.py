@@ -7,10 +7,11 @@ import numpy as np
 from sparsense.operators.checks import Array, answer_type
 from sparsense.operators.notices import held
 from sparsense.recovery.echoes.broadband import broadband, relative_impedance
+from sparsense.recovery.echoes.coherence import agreement, coherent_energy
 from sparsense.recovery.echoes.events import label_events
 from sparsense.recovery.echoes.neighbours import Neighbours, Windows
 from sparsense.recovery.echoes.noise import Levels, estimate_levels
-from sparsense.recovery.echoes.shifts import band_limited, echo, refine_spikes
+from sparsense.recovery.echoes.shifts import echo, refine_spikes
 from sparsense.recovery.echoes.spikes import Geometry, find_spikes, least_amplitude
 from sparsense.recovery.runtime import in_threads, one_blas_thread
 
@@ -124,13 +125,12 @@ def _dense(
     plan: Plan, neighbours: Neighbours, fields: Fields, fit: Array, live: Array, scale: float
 ) -> Fields:
     """`broadband`, and the sums for the check."""
-    alive, wavelets = live.any(axis=1), plan.wavelets.at(neighbours.windows.centres)
-    placed = band_limited(fields["reflectivity"][alive] / scale, fields["shift"][alive])
-    estimate = broadband(neighbours, fit[alive] / scale, placed, wavelets)
-    dense, coherent, agreement = (np.zeros_like(x) for x in (fit, fields["coherent"], fields["agreement"]))
-    dense[alive] = estimate.reflectivity * live[alive] * scale
-    coherent[alive], agreement[alive] = estimate.coherent * np.float64(scale) ** 2, estimate.agreement
-    return {"broadband": _rounded(plan, "broadband", dense), "coherent": coherent, "agreement": agreement}
+    alive, stacked = live.any(axis=1), plan.wavelets.stack(neighbours)
+    dense, coherent, agreed = (np.zeros_like(x) for x in (fit, fields["coherent"], fields["agreement"]))
+    dense[alive] = broadband(stacked) * live[alive] * (scale / plan.wavelets.peak)
+    coherent[alive] = coherent_energy(neighbours, fit[alive] / scale) * np.float64(scale) ** 2
+    agreed[alive] = agreement(neighbours, stacked.wavelet)
+    return {"broadband": _rounded(plan, "broadband", dense), "coherent": coherent, "agreement": agreed}
 
 
 @one_blas_thread()

@@ -1,6 +1,7 @@
 """Wavelets: estimated from a section, built by name, or taken from the caller."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,16 +13,23 @@ from sparsense.operators import Convolution, VaryingConvolution
 from sparsense.operators.checks import Array, InputError, as_finite, as_positive
 from sparsense.operators.convolution import MAX_TAPS
 from sparsense.operators.notices import assume, concern
-from sparsense.recovery.echoes.neighbours import Neighbours, Windows
-from sparsense.recovery.echoes.phase import EVIDENCE, refitted, vote
+from sparsense.recovery.echoes.neighbours import Neighbours, Windows, sine_taper
+from sparsense.recovery.echoes.phase import Dispersion, dispersions, likeliest, likeliest_wavelet, likelihoods
+from sparsense.recovery.echoes.refitting import (
+    change_elsewhere,
+    common_change,
+    strong_echoes,
+    with_first_arrival,
+)
+from sparsense.recovery.echoes.stacking import Stack, stack
 from sparsense.recovery.echoes.varying import local_spectra, signal_and_noise, wavelets_of
 from sparsense.recovery.echoes.wavelets import (
     PERIODS,
-    constant_phase,
     mean_period,
     ricker_frequency,
     statistical_wavelet,
     turned,
+    with_phase,
 )
 
 PHASES = ("auto", "minimum", "zero")
@@ -67,14 +75,20 @@ class Wavelets:
         return mean_period(self.taps)
 
     def operator(self, samples: int) -> Convolution:
-        if self.local is None or self.knots is None:
-            return Convolution(self.taps, samples)
+        return Convolution(self.taps, samples) if self.local is None else self.varying(samples)
+
+    def varying(self, samples: int) -> VaryingConvolution:
+        assert self.local is not None and self.knots is not None
         return VaryingConvolution(self.local, self.knots, samples)
 
-    def at(self, times: Array) -> Array:
-        """The first wavelet (time, tap) at those samples."""
-        A = self.operator(1)
-        return A.at(times) if isinstance(A, VaryingConvolution) else np.tile(self.taps[0], (len(times), 1))
+    def within(self, windows: Windows) -> Array:
+        """The first wavelet (window, tap), as a mean over each window."""
+        if self.local is None:
+            return np.tile(self.taps[0], (len(windows.centres), 1))
+        times = windows.centres[:, None] + np.linspace(-1, 1, 17)[1:-1] * windows.hop
+        weights = sine_taper(times.shape[1]) ** 2
+        wavelets = self.varying(1).at(times.ravel()).reshape(*times.shape, -1)
+        return weights @ wavelets / weights.sum()
 
     def changing(self, local: Array, knots: Array) -> "Wavelets":
         mean = local.mean(axis=0, keepdims=True)
@@ -83,6 +97,19 @@ class Wavelets:
     def turned(self, degrees: float) -> "Wavelets":
         local = None if self.local is None else turned(self.local, degrees)
         return replace(self, taps=turned(self.taps, degrees), local=local, phase=self.phase + degrees)
+
+    def dispersed(self, curve: Dispersion) -> "Wavelets":
+        assert self.local is not None and self.knots is not None
+        local = with_phase(self.local, partial(curve.phase, self.knots))
+        return replace(self.changing(local, self.knots), source=self.source + ", dispersed")
+
+    @property
+    def peak(self) -> float:
+        return float(np.abs(self.taps[0]).max()) or 1.0
+
+    def stack(self, neighbours: Neighbours) -> Stack:
+        """The data of `neighbours` under the first wavelet, over its `peak`."""
+        return stack(neighbours, self.within(neighbours.windows) / self.peak)
 
 
 def _as_given(spec: Any, data: Array, dt: float) -> Wavelets:
@@ -101,19 +128,23 @@ def _as_given(spec: Any, data: Array, dt: float) -> Wavelets:
     )
 
 
-def _changing(first: Wavelets, data: Array, joined: Array, minimum: bool) -> Wavelets:
-    """The statistical wavelet in each window of time, from what neighbouring traces share."""
-    windows = Windows(data.shape[1], first.period)
-    total, noise = signal_and_noise(Neighbours(windows, windows.spectra(data), joined))
-    spectra = local_spectra(total, noise, windows.frequencies, first.period)
+def _neighbours(data: Array, joined: Array, period: float) -> Neighbours:
+    """Of traces that fade at their ends, where an echo that is cut off would seem to have every frequency."""
+    windows = Windows(data.shape[1], period)
+    distance = np.minimum(np.arange(data.shape[1]), np.arange(data.shape[1])[::-1]) + 1
+    fade = np.sin(np.pi / 2 * np.minimum(distance / period, 1)) ** 2
+    return Neighbours(windows, windows.spectra(data * fade.astype(np.float32)), joined)
+
+
+def _changing(first: Wavelets, neighbours: Neighbours, minimum: bool) -> list[Wavelets]:
+    """The statistical wavelet in each window of time; at `minimum` phase, one for each of the `LOW_CUTS`."""
+    windows = neighbours.windows
+    spectra = local_spectra(*signal_and_noise(neighbours), windows.frequencies, first.period)
     periods = spectra.sum(axis=1) / (spectra @ windows.frequencies + 1e-9)
     half = np.ceil(PERIODS * (1 + minimum) * np.sqrt(first.period * np.median(periods)))
-    half = int(min(half, (data.shape[1] - 1) // 2, MAX_TAPS // 2))
-    if not minimum:
-        return first.changing(wavelets_of(spectra, half), windows.centres)
-    options = [first.changing(wavelets_of(spectra, half, order), windows.centres) for order in LOW_CUTS]
-    votes = [vote(option.operator(data.shape[1]), data, first.period) for option in options]
-    return options[int(np.argmin([abs(one.angle) if one.evidence > EVIDENCE else np.inf for one in votes]))]
+    half = int(min(half, (windows.samples - 1) // 2, MAX_TAPS // 2))
+    orders = LOW_CUTS if minimum else [None]
+    return [first.changing(wavelets_of(spectra, half, order), windows.centres) for order in orders]
 
 
 def _causal(wavelets: Wavelets) -> Wavelets:
@@ -122,6 +153,53 @@ def _causal(wavelets: Wavelets) -> Wavelets:
     peaks = spectra.max(axis=1, keepdims=True)
     causal = wavelets_of(spectra / peaks, min(2 * taps, MAX_TAPS // 2), LOW_CUTS[0])
     return replace(wavelets, taps=causal * np.linalg.norm(wavelets.taps, axis=1, keepdims=True))
+
+
+def _likeliest(first: Wavelets, others: list[Wavelets], neighbours: Neighbours) -> Wavelets:
+    """`first`, unless one of the `others` makes the reflectivity clearly spikier."""
+    if not others:
+        return first
+    windows = neighbours.windows
+    spectra = windows.response(np.array([one.within(windows) / first.peak for one in others]))
+    best = likeliest_wavelet(first.stack(neighbours), spectra)
+    return first if best is None else others[best]
+
+
+def _refitted(wavelets: Wavelets, data: Array, neighbours: Neighbours) -> Wavelets:
+    """A changing wavelet with the side lobes of the strong echoes, and the shape of a first arrival."""
+    A, period = wavelets.varying(data.shape[1]), wavelets.period
+    echoes = strong_echoes(A, data, period)
+    trial = wavelets.changing(A.local + change_elsewhere(A, echoes, period), A.knots)
+    if _likeliest(wavelets, [trial], neighbours) is trial:
+        wavelets = wavelets.changing(A.local + common_change(A, echoes, period), A.knots)
+    return wavelets.changing(*with_first_arrival(wavelets.varying(data.shape[1]), echoes, data, period))
+
+
+def _with_phase_of_data(wavelets: Wavelets, neighbours: Neighbours, phase: float | str) -> Wavelets:
+    """`wavelets` with the phase that the data show, or a concern about it if the caller's is to stay."""
+    stacked, windows = wavelets.stack(neighbours), neighbours.windows
+    curves = dispersions(stacked) if wavelets.local is not None and phase in (0, "auto") else []
+    phases = [curve.phase(windows.centres, windows.frequencies) for curve in curves]
+    table = likelihoods(stacked, np.exp(1j * np.array([np.zeros(stacked.wavelet.shape), *phases])))
+    constant = likeliest(table[:1])
+    if curves and (causal := likeliest(table[1:])).beats(0) and causal.evidence > constant.evidence:
+        assume("the wavelet is dispersed as one of minimum phase is, as the strong echoes show; see --phase")
+        return wavelets.dispersed(curves[causal.candidate]).turned(causal.angle)
+    if phase == "auto":
+        return wavelets.turned(constant.angle)
+    if not constant.beats(0):
+        return wavelets
+    if wavelets.source.startswith("statistical") and phase in (0, "minimum"):
+        assume(
+            f"the wavelet is turned by {constant.angle:.0f} degrees, as the strong echoes show; see --phase"
+        )
+        return wavelets.turned(constant.angle)
+    if abs(constant.angle) > CLEARLY:
+        concern(
+            f"the strong echoes are turned by {constant.angle:.0f} degrees against the wavelet, which "
+            f"doubles events; pass --phase {wavelets.phase + constant.angle:.0f}, unless they are thin beds"
+        )
+    return wavelets
 
 
 def resolve_wavelets(spec: Any, phase: float | str, data: Array, joined: Array, dt: float) -> Wavelets:
@@ -135,33 +213,15 @@ def resolve_wavelets(spec: Any, phase: float | str, data: Array, joined: Array, 
         if phase not in (0, "zero"):
             raise InputError(f"phase is {phase!r}, but complex amplitudes carry their own phase; pass 0")
         return wavelets
-    if phase == "auto":
-        angle = constant_phase(data, wavelets.taps[0])
-    estimated, minimum = wavelets.source == "statistical", phase == "minimum"
-    if estimated and wavelets.taps.shape[1] < data.shape[1] / 2:
-        wavelets = _changing(wavelets, data, joined, minimum)
+    neighbours, minimum = _neighbours(data, joined, wavelets.period), phase == "minimum"
+    if wavelets.source == "statistical" and wavelets.taps.shape[1] < data.shape[1] / 2:
+        first, *others = _changing(wavelets, neighbours, minimum)
+        wavelets = _likeliest(first, others, neighbours)
     elif minimum:
         wavelets = _causal(wavelets)
     wavelets = replace(wavelets.turned(angle), source=wavelets.source + " of minimum phase" * minimum)
-    if len(wavelets.taps) > 1:
-        return wavelets
-    found = vote(wavelets.operator(data.shape[1]), data, wavelets.period)
-    if found.is_clear():
-        if estimated and phase in (0, "minimum"):
-            assume(
-                f"the wavelet is turned by {found.angle:.0f} degrees, as the strong echoes show; see --phase"
-            )
-            wavelets = wavelets.turned(round(found.angle))
-        elif abs(found.angle) > CLEARLY:
-            concern(
-                f"the strong echoes are turned by {found.angle:.0f} degrees against the wavelet, which "
-                "doubles "
-                f"events; pass --phase {wavelets.phase + found.angle:.0f}, unless they are thin beds"
-            )
-    if isinstance(A := wavelets.operator(data.shape[1]), VaryingConvolution) and phase in (
-        0,
-        "auto",
-        "minimum",
-    ):
-        wavelets = wavelets.changing(*refitted(A, data, wavelets.period))
+    if len(wavelets.taps) == 1 or phase == "auto":
+        wavelets = _with_phase_of_data(wavelets, neighbours, phase)
+    if wavelets.local is not None and phase in (0, "auto", "minimum"):
+        wavelets = _refitted(wavelets, data, neighbours)
     return wavelets

@@ -21,6 +21,10 @@ STEEPEST = 0.6
 RELATED = 0.15
 
 
+def sine_taper(size: int) -> Array:
+    return np.sin(np.pi * (np.arange(size) + 0.5) / size).astype(np.float32)
+
+
 class Windows:
     """Sine windows along `samples`, whose squares add up to one. The first has its centre at sample 0."""
 
@@ -28,8 +32,13 @@ class Windows:
         self.samples, self.period = samples, period
         self.hop = fft.next_fast_len(max(16, min(round(PERIODS * period / 2), samples)), real=True)
         self.centres = np.arange(0, samples + self.hop, self.hop)
-        self.taper = np.sin(np.pi * (np.arange(2 * self.hop) + 0.5) / (2 * self.hop)).astype(np.float32)
+        self.taper = sine_taper(2 * self.hop)
         self.frequencies = fft.rfftfreq(2 * self.hop)
+
+    @property
+    def filled(self) -> Array:
+        """The share of each window's energy that lies within the traces."""
+        return np.sum(self.cut(np.ones((1, self.samples)))[0] ** 2, axis=1) / self.hop
 
     def cut(self, traces: Array) -> Array:
         """(trace, window, sample), tapered."""

@@ -1,149 +1,108 @@
-"""What the strong echoes say of their wavelet: its phase, and its side lobes.
+"""The wavelet's phase: that under which the reflectivity is spikiest, if it is so by more than chance.
 
-Dense reflectivity is nearly Gaussian and hides both. So stretches of time vote, and a change counts only as
-far as they agree by more than chance.
+The evidence for a phase is the likelihood of the lasso's solution under a Laplace prior of unknown scale.
+Dense reflectivity is nearly Gaussian, and gives none.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy.special import logsumexp
 
-from sparsense.operators import Convolution, VaryingConvolution
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
-from .wavelets import analytic, tapered
+from ..runtime import in_threads
+from .segments import MODEL_ERROR, lasso, sample
+from .stacking import Stack
 
-# A stretch is so many periods long, and so many traces wide.
-STRETCH, WIDTH = 3.5, 16
-# A turn needs this evidence, and so many degrees.
-EVIDENCE, SMALLEST = 2.2, 10.0
-# An echo is strong with so many times the mean power around it.
-STRONG = 8.0
-# Such echoes tell the wavelet's shape if they hold this share of the energy.
-SPARSE = 0.3
-# A first arrival has so many times the power of all before it, and correlates with the wavelet by this much.
-FIRST, ALIKE = 100.0, 0.8
-
-
-class Vote(NamedTuple):
-    angle: float  # degrees, -90 to 90, by which the wavelet should be turned
-    evidence: float  # like Rayleigh's statistic: chance gives more than z with a probability of about exp(-z)
-
-    def is_clear(self) -> bool:
-        """Whether the turn is beyond chance, and large enough to matter."""
-        error = np.degrees(0.35 / np.sqrt(self.evidence + 1e-9))
-        return bool(self.evidence > EVIDENCE and abs(self.angle) > max(2 * error, SMALLEST))
+# The constant phases that are tried, in degrees. The best is interpolated between them.
+ANGLES = np.arange(-90, 90, 15)
+# Evidence is clear from this Bayes factor on, which chance gives in at most one section of so many.
+ODDS = 20.0
+# The attenuations that are tried, in that which the spectra show. They understate it where noise hides the
+# high frequencies.
+ATTENUATIONS = 0.0, 1.0, 1.5
 
 
-def _mean_over(values: Array, length: float) -> Array:
-    return ndimage.uniform_filter1d(values, round(length) | 1, mode="constant")
+class Turn(NamedTuple):
+    """The likeliest of some candidates for the wavelet, and its likeliest constant phase."""
+
+    candidate: int
+    angle: float  # degrees, from -90 to 90
+    evidence: float  # the logarithm of the mean likelihood of all those tried
+
+    def beats(self, evidence: float) -> bool:
+        return self.evidence > evidence + np.log(ODDS)
 
 
-def _peaks(energy: Array, period: float) -> tuple[Array, ...]:
-    return np.nonzero((energy == ndimage.maximum_filter1d(energy, round(1.5 * period) | 1)) & (energy > 0))
+def likelihoods(stacked: Stack, factors: Array, angles: Array = ANGLES) -> Array:
+    """Logarithms (candidate, angle) for the wavelet times `factors` (candidate, window, frequency), turned.
 
-
-def vote(A: Convolution, traces: Array, period: float) -> Vote:
-    """The turn that makes `traces` most spiky (by their kurtosis) after a matched filter for `A`."""
-    # A little whitening sharpens the echoes, where the matched filter has blurred them.
-    size = fft.next_fast_len(traces.shape[1], real=True)
-    spectra = fft.rfft(A.rmatmat(traces.T.astype(np.float32)).T, size)
-    level = ndimage.gaussian_filter1d(np.mean(np.abs(spectra) ** 2, axis=0), size / period / 6) + 1e-30
-    z = analytic(fft.irfft(spectra / np.sqrt(level + 0.02 * level.max()), size)[:, : traces.shape[1]]) * (
-        traces != 0
-    )
-    energy = z.real**2 + z.imag**2
-    trace, sample = _peaks(energy, period)
-    if len(trace) == 0:
-        return Vote(0.0, 0.0)
-    around = _mean_over(energy, 3 * STRETCH * period)[trace, sample].astype(float) + 1e-3 * energy.mean()
-    stretches = int(traces.shape[1] / (STRETCH * period)) + 1
-    votes = np.zeros((-(-len(traces) // WIDTH), stretches), complex)
-    own = (
-        _mean_over(z**2 * energy, 1.5 * period)[trace, sample] / around**2
-    )  # kurtosis peaks at half its angle
-    np.add.at(votes, (trace // WIDTH, (sample / (STRETCH * period)).astype(int)), own)
-    votes /= np.sqrt(np.abs(votes) + 1e-300)  # so that no single echo decides
-    angle = np.angle(votes.sum())
-    votes *= np.exp(-1j * angle)
-    # Groups of traces see the same reflectors, and so do not add to each other's evidence.
-    scatter = np.sum(2 * votes.imag**2 + 0.3 * votes.real**2, axis=1).mean() + 1e-300
-    return Vote(float(np.degrees(angle / 2)), float(votes.real.sum(axis=1).mean() ** 2 / scatter))
-
-
-class Echoes(NamedTuple):
-    sample: Array
-    amplitude: Array
-    shapes: Array  # (echo, tap): the traces around each, on its own time and over its amplitude
-    first: Array  # whether nothing comes before it
-
-
-def _strong_echoes(A: VaryingConvolution, traces: Array, period: float) -> Echoes:
-    filtered, taps = A.rmatmat(traces.T).T, A.shapes.shape[1]
-    energy, power = filtered**2, traces**2
-    trace, sample = _peaks(energy, 2 * period)
-    wide, narrow = (round(periods * period) | 1 for periods in (2 * STRETCH, 2))
-    around = (wide * _mean_over(energy, wide) - narrow * _mean_over(energy, narrow))[trace, sample] / (
-        wide - narrow
-    )
-    inside = (sample > period) & (sample < traces.shape[1] - period - 1)
-    trace, sample = (index[inside & (energy[trace, sample] > STRONG * around)] for index in (trace, sample))
-    before, peak, after = (filtered[trace, sample + i] for i in (-1, 0, 1))
-    shift = (after - before) / (2 * (2 * peak - before - after) + 1e-300)
-    padded = np.pad(traces, ((0, 0), (taps, taps)))
-    spectra = fft.rfft(padded[trace[:, None], sample[:, None] + np.arange(2 * taps + 1)])
-    shapes = fft.irfft(
-        spectra * np.exp(2j * np.pi * np.outer(shift, fft.rfftfreq(2 * taps + 1))), 2 * taps + 1
-    )
-    shapes = shapes[:, taps - A.origin : 2 * taps - A.origin]
-    amplitude = np.sum(shapes * A.shapes[sample // A.STEP], axis=1)
-    earlier = np.maximum.accumulate(_mean_over(power, period), axis=1)[
-        trace, np.maximum(sample - round(2 * period), 0)
-    ]
-    first = (power[trace, sample] > FIRST * earlier) & (sample > 2 * period)
-    return Echoes(sample, amplitude, shapes / (amplitude[:, None] + 1e-300), first)
-
-
-def _common_change(A: VaryingConvolution, echoes: Echoes, period: float) -> Array:
-    """What the echoes of all stretches differ by from their wavelets, shrunk by their scatter."""
-    changes, stretch = (
-        echoes.shapes - A.shapes[echoes.sample // A.STEP],
-        (echoes.sample / (STRETCH * period)).astype(int),
-    )
-    weights = (stretch == np.unique(stretch)[:, None]) * echoes.amplitude**2
-    means = weights @ changes / (weights.sum(axis=1, keepdims=True) + 1e-300)
-    trust = np.count_nonzero(weights, axis=1) / (np.sum(means**2, axis=1) + 0.02)
-    if len(trust) < 4 or (count := trust.sum() ** 2 / np.sum(trust**2)) < 3:
-        return np.zeros(changes.shape[1])
-    mean = np.average(means, axis=0, weights=trust)
-    error = np.average((means - mean) ** 2, axis=0, weights=trust) / (count - 1)
-    error, size = (_mean_over(values, 2 * period) for values in (error, mean**2))
-    return mean * np.maximum(1 - 3 * error / (size + 1e-300), 0)
-
-
-def refitted(A: VaryingConvolution, traces: Array, period: float) -> tuple[Array, Array]:
-    """The wavelets (knot, tap) and knots of `A`, refitted to the strong echoes of `traces`.
-
-    A first arrival, such as the sea floor, has no reflector to blur its early lobes. So where it has most of
-    the energy, the wavelet is its own shape.
+    They are relative to that of the first candidate at no angle.
     """
-    echoes, size = _strong_echoes(A, traces, period), traces.shape[1]
-    wavelets, knots = A.local.copy(), A.knots
-    # Among dense reflectors, a peak is a chance pile of echoes, and its shape is not the wavelet's.
-    if np.sum(echoes.amplitude**2) > SPARSE * np.sum(traces**2):
-        wavelets += _common_change(A, echoes, period)
-    first = echoes.first & (
-        np.sum(tapered(echoes.shapes + 1e-30) * A.shapes[echoes.sample // A.STEP], axis=1) > ALIKE
+    given = sample(stacked)
+    known, turns = given.known, np.exp(-1j * np.radians(angles)).astype(np.complex64)[:, None, None]
+
+    def costs(factor: Array) -> Array:
+        factor = factor[given.window, : known.shape[1]] + 1e-6
+        # At one geometric mean, all candidates have the same Jacobian.
+        mean = np.exp(np.average(np.log(np.abs(factor)), axis=1, weights=known + 1e-30, keepdims=True))
+        spectra = (given.spectra * mean / factor).astype(np.complex64)
+        return lasso(given._replace(spectra=spectra * turns), tapered=False)[1]
+
+    cost = np.array(in_threads(costs, factors), float)
+    # The traces of a window see the same reflectors, and so count as one.
+    share = stacked.windows.filled / np.bincount(given.window)
+    table = -np.log(cost + 0.1 * cost.mean() + 1e-300) @ (known.sum(axis=1) * share[given.window])
+    return table - table[0, np.argmin(np.abs(angles))]
+
+
+def likeliest_wavelet(stacked: Stack, others: Array) -> int | None:
+    """Which of the `others` (candidate, window, frequency) is clearly likelier than the stack's wavelet."""
+    level = squared(stacked.wavelet)
+    floor = MODEL_ERROR * level.max(axis=1, keepdims=True) + 1e-30
+    factors = (others * stacked.wavelet.conj() + floor) / (level + floor)
+    table = likelihoods(stacked, np.r_[np.ones_like(factors[:1]), factors], np.zeros(1))[1:, 0]
+    return int(np.argmax(table)) if table.max() > np.log(ODDS) else None
+
+
+def likeliest(table: Array) -> Turn:
+    """Of some rows of the `likelihoods`."""
+    row, column = divmod(int(np.argmax(table)), len(ANGLES))
+    before, peak, after = table[row].take([column - 1, column, column + 1], mode="wrap")
+    fraction = (after - before) / (2 * (2 * peak - before - after) + 1e-300)
+    angle = ANGLES[column] + fraction * (ANGLES[1] - ANGLES[0]) if np.ptp(table) else 0.0
+    return Turn(row, float(round(angle + 90) % 180 - 90), float(logsumexp(table) - np.log(table.size)))
+
+
+class Dispersion(NamedTuple):
+    """The phase of a causal pulse in Kolsky's model of attenuation, without a constant or a delay.
+
+    The source's own high cut counts as one more radian of loss at the `reference` frequency.
+    """
+
+    attenuation: float  # 1 / Q
+    reference: float  # in cycles for each sample; this frequency keeps its time
+
+    def phase(self, times: Array, frequencies: Array) -> Array:
+        """In radians (time, frequency), for echoes from those samples."""
+        x = np.maximum(frequencies / self.reference, 1e-9)
+        return (1 + 2 * self.attenuation * self.reference * times[:, None]) * x * np.log(x) - x + 1
+
+
+def dispersions(stacked: Stack) -> list[Dispersion]:
+    """Those that go with the loss of high frequencies from window to window, by spectral ratios."""
+    f, level = stacked.windows.frequencies, squared(stacked.wavelet).astype(float) + 1e-9
+    signal = (stacked.strength * level).mean(axis=0)
+    known = (
+        signal / (signal + stacked.noise.mean(axis=0) + 1e-3 * signal.max(axis=1)[:, None] + 1e-300)
+    ) ** 2
+    weights = known[1:] * known[:-1] + 1e-12
+    centred = f - (weights @ f / weights.sum(axis=1))[:, None]
+    slopes = np.sum(weights * centred * np.diff(np.log(level), axis=0), axis=1) / np.sum(
+        weights * centred**2, axis=1
     )
-    if first.sum() >= max(len(traces) / 4, 3):
-        near = np.unique(np.rint(echoes.sample[first] / period)[:, None] + np.arange(-2, 3)) * period
-        near = near[(near >= 0) & (near < size)]
-        knots = np.unique(np.rint(np.r_[knots, near]))
-        wavelets = VaryingConvolution(wavelets, A.knots, size).at(knots)
-        weights = np.exp(-0.5 * ((knots[:, None] - np.arange(size)) / period) ** 2)
-        own = weights[:, echoes.sample[first]] * echoes.amplitude[first] ** 2
-        share = own.sum(axis=1) / (weights @ np.sum(traces**2, axis=0) + 1e-300)
-        shapes = tapered(own @ echoes.shapes[first] + 1e-30)
-        wavelets += np.clip(2 * share - 0.4, 0, 1)[:, None] * (shapes - wavelets)
-    return wavelets / np.linalg.norm(wavelets, axis=1, keepdims=True), knots
+    attenuation = max(-slopes.mean() / (2 * np.pi * stacked.windows.hop), 0)
+    peak = level[0] ** 3 @ f / np.sum(level[0] ** 3)
+    return [Dispersion(share * attenuation, max(peak, f[1])) for share in ATTENUATIONS]

@@ -27,8 +27,6 @@ PRICE, QUIET = 14.0, 2.5
 REPLACED, EXPLAINED = 9, 0.25
 # Spikes with less energy than so many noise variances cannot be told from a pair.
 CLEAR = 300.0
-# Points to either side of a spike's band-limited form.
-SINC = 4
 
 
 class Table(NamedTuple):
@@ -237,15 +235,3 @@ def echo(A: Convolution, spikes: Array, shift: Array) -> Array:
     phases = np.rint((shift[where] + 0.5) * PHASES).astype(np.int64)
     _echo(table, where[0], where[1], phases, spikes[where].astype(np.float64), out)
     return out[:, table.origin : table.origin + spikes.shape[1]]
-
-
-def band_limited(spikes: Array, shift: Array) -> Array:
-    """The spikes at their times between the samples, as Lanczos kernels."""
-    trace, sample = np.nonzero(spikes)
-    lags = np.arange(-SINC, SINC + 1)
-    distance = lags - np.linspace(-0.5, 0.5, PHASES + 1)[:, None]
-    kernels = np.sinc(distance) * np.sinc(distance / (SINC + 0.5))
-    values = spikes[trace, sample, None] * kernels[np.rint((shift[trace, sample] + 0.5) * PHASES).astype(int)]
-    width = spikes.shape[1] + 2 * SINC
-    places = (trace * width + sample + SINC)[:, None] + lags
-    return np.bincount(places.ravel(), values.ravel(), len(spikes) * width).reshape(-1, width)[:, SINC:-SINC]

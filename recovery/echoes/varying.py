@@ -6,7 +6,7 @@ uncertain.
 """
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, ndimage
 
 from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
@@ -46,12 +46,13 @@ def _drawn_together(estimates: Array, precisions: Array) -> Array:
     """The terms (window, 2) under a random walk with a trend, whose rare large steps are cheap."""
     count = len(estimates)
     steps, weights = np.diff(np.eye(count), axis=0), np.ones(count - 1)
-    data = linalg.block_diag(*precisions)
+    data = np.einsum("ij,iab->iajb", np.eye(count), precisions).reshape(2 * count, 2 * count)
     for _ in range(6):
-        prior = steps.T @ np.linalg.inv(np.diag(WANDER**2 / weights) + TREND**2) @ steps + 1e-6 * np.eye(
-            count
-        )
-        terms = np.linalg.solve(data + np.kron(prior, np.eye(2)), data @ estimates.ravel()).reshape(-1, 2)
+        prior = steps.T @ np.linalg.inv(np.diag(WANDER**2 / weights) + TREND**2) @ steps
+        system = data + 1e-6 * np.eye(2 * count)
+        system[::2, ::2] += prior
+        system[1::2, 1::2] += prior
+        terms = np.linalg.solve(system, data @ estimates.ravel()).reshape(-1, 2)
         change = np.diff(terms, axis=0)
         weights = 4 / (3 + np.sum((change - np.median(change, axis=0)) ** 2, axis=1) / WANDER**2)
     return terms
@@ -76,7 +77,7 @@ def local_spectra(total: Array, noise: Array, frequencies: Array, period: float)
         weights = (gains / (model() + noise)) ** 2
         common = np.sum(weights * (total - noise) / gains, axis=0) / weights.sum(axis=0)
         chance = 0.1 / np.sqrt(weights.sum(axis=0) / len(total))  # what an error of the noise would leave
-        common = _smoothed(np.maximum(common, 0) ** 2 / (np.maximum(common, 0) + chance) + 1e-300, width)
+        common = _smoothed(np.maximum(common - chance**2 / np.maximum(common, chance), 1e-300), width)
         common = np.maximum(common, 1e-9 * common.max())
         if len(total) < 3 or step == 5:
             continue

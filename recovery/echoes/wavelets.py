@@ -1,5 +1,7 @@
 """What a section says of its wavelet: the spectrum, the period and the phase."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -65,6 +67,13 @@ def turned(wavelets: Array, degrees: float) -> Array:
     return (analytic(wavelets) * np.exp(1j * np.radians(degrees))).real if degrees else wavelets
 
 
+def with_phase(wavelets: Array, phase: Callable[[Array], Array]) -> Array:
+    """`wavelets` (..., tap) with the radians added that `phase` gives for cycles per sample."""
+    size = fft.next_fast_len(4 * wavelets.shape[-1], real=True)
+    spectra = fft.rfft(wavelets, size) * np.exp(1j * phase(fft.rfftfreq(size)))
+    return fft.irfft(spectra, size)[..., : wavelets.shape[-1]]
+
+
 def ricker_frequency(data: Array) -> float:
     """The peak frequency, per sample, of the Ricker wavelet whose spectrum best matches that of `data`."""
     amplitude = np.sqrt(_signal_spectrum(_balanced(data)))
@@ -80,12 +89,3 @@ def analytic(signals: Array) -> Array:
     spectrum = fft.rfft(signals, size)
     spectrum[..., 1 : (size + 1) // 2] *= 2
     return fft.ifft(spectrum, size)[..., : signals.shape[-1]]
-
-
-def constant_phase(data: Array, wavelet: Array) -> float:
-    """The phase in degrees, -90 to 90, whose removal makes the filtered traces most spiky (kurtosis)."""
-    signal = analytic(ndimage.convolve1d(_balanced(data), wavelet, axis=1, mode="constant"))
-    angles = np.arange(-90, 90)
-    turn = np.exp(-2j * np.radians(angles))
-    fourth_moment = 4 * turn * np.sum(signal**2 * np.abs(signal) ** 2) + turn**2 * np.sum(signal**4)
-    return float(angles[np.argmax(fourth_moment.real)])
