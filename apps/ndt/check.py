@@ -20,6 +20,8 @@ RESOLVED = 4.0
 LARGE_FLAW, LEAST_COVERAGE = 0.25, 0.25
 # The plain thickness is taken on so many traces, and agrees if within this share.
 SAMPLED, AGREES = 24, 0.03
+# Water scatters nothing, and in a solid the grain fades with depth: it does not rise by this factor.
+GRAIN_RISE = 1.4
 
 
 def echo_to_echo(ready: Conditioned, part: Part, first: float) -> Array:
@@ -46,6 +48,20 @@ def echo_to_echo(ready: Conditioned, part: Part, first: float) -> Array:
             before, top, after = match[(best := peaks[np.argmax(match[peaks])]) - 1 : best + 2]
             ratios.append((best + (before - after) / (2 * (before + after - 2 * top))) / ready.period / trip)
     return np.array(ratios)
+
+
+def _grain_rise(ready: Conditioned, part: Part) -> float:
+    """The level between the first two back-wall echoes, over that before the first."""
+    seen = np.flatnonzero(np.isfinite(part.trip))
+    seen = seen[:: 1 + len(seen) // SAMPLED]
+    times = part.origin[seen, None] - part.picks.start + part.trip[seen, None] * np.linspace(0.2, 0.8, 100)
+    before, after = (np.rint(at * ready.period).astype(int) for at in (times, times + part.trip[seen, None]))
+    recorded = (before >= 0) & (after < ready.signal.shape[1])
+    if recorded.mean() * np.nanmedian(part.trip) * len(seen) < 200:
+        return np.nan
+    rows = np.broadcast_to(seen[:, None], before.shape)[recorded]
+    inner, outer = (np.quantile(np.abs(ready.signal[rows, at[recorded]]), 0.25) for at in (before, after))
+    return float(outer / (inner + 1e-12))
 
 
 def _in_a_row(marked: Array, count: int) -> int:
@@ -99,6 +115,11 @@ def check_wall(
         concern(
             "the back wall has no repeat, so the thickness includes the probe's delay; pass --delay, or "
             "record two echoes"
+        )
+    if part.mode == "contact" and known.mode == "auto" and _grain_rise(ready, part) > GRAIN_RISE:
+        concern(
+            f"the grain begins only at the echo from {shown(trip)}, which may be the surface under a water "
+            "path; pass --mode"
         )
     if known.mode in ("immersion", "tofd") and known.delay is None and np.isnan(part.surface).all():
         concern("no surface echo or lateral wave was found, so depths count from time zero; pass --delay")

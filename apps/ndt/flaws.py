@@ -1,5 +1,6 @@
 """The indications in a focused image: peaks above the grain that no wall and no stronger flaw explains."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from sparsense.recovery.echoes.trains import SHEAR
 
 from .echoes import shadows
 from .imaging import APERTURES, Inside, surface_repeats
+from .skirts import FEW_TRACES
 from .thickness import Wall
 
 # Peaks of the grain that pass the default threshold in a scan, on average.
@@ -24,6 +26,7 @@ RISE = 1.5
 SHARP = 0.7
 # Under a flaw, up to this share of it may be its creeping waves, for so many periods, or its shear waves.
 CODA, CODA_PERIODS = 0.1, 6
+REPEAT = 4.0
 # The strongest peaks that are looked at.
 MOST = 3000
 
@@ -75,6 +78,8 @@ def _is_explained(flaw: Flaw, stronger: Flaw, wall: Wall, inside: Inside, repeat
     ]
     near = all(gap <= 2 + (own.stop - own.start) / 2 for gap, own in zip(gaps, flaw.box, strict=False))
     tolerance = period * max(1.0, 2 * wall.part.width)
+    # A repeat has been reflected once more, and by no more than the flaw's share of the back wall's echo.
+    reflects = np.fmin(1, REPEAT * stronger.height / wall.part.height[stronger.trace])
     if near and not wall.scan.separation:
         paths = [0.0, *(path[flaw.trace] * period for path in repeats)]
         # A later repeat counts only where the one before it shows.
@@ -83,7 +88,9 @@ def _is_explained(flaw: Flaw, stronger: Flaw, wall: Wall, inside: Inside, repeat
         ]
         orders = np.arange(1, 7 if before.max() > flaw.height / 2 else 2)
         times = np.add.outer(paths, stronger.time * orders).ravel()[1:]
-        if np.any(np.abs(times - flaw.time) < tolerance):
+        twice = np.abs(times - flaw.time) < tolerance
+        twice[: len(orders) - 1] &= flaw.height < reflects * stronger.height
+        if twice.any():
             return True
     if near and flaw.peak < CODA * stronger.peak and not wall.scan.separation:
         late, shear = flaw.time - stronger.time, 1 / np.array(SHEAR) - 1
@@ -129,6 +136,26 @@ def _is_explained(flaw: Flaw, stronger: Flaw, wall: Wall, inside: Inside, repeat
     return bool(faint and flaw.peak < share * stronger.peak)
 
 
+def _hidden_apex(inside: Inside, trace: int, sample: int, period: float) -> tuple[int, int] | None:
+    """The trace and the sample, under a wall's skirt, of the apex of an arc that runs through this echo."""
+    assert inside.moveout is not None
+    best, apex, count = 0.0, None, len(inside.raw)
+    for offset in range(1, min(len(inside.moveout), FEW_TRACES)):
+        top = int(np.searchsorted(inside.moveout[offset], sample))
+        if not 0 < top < sample - period / 2:
+            continue
+        aside = np.arange(-offset, offset + 1)
+        arc = np.rint(inside.moveout[np.abs(aside), top]).astype(int)
+        for centre in (trace - offset, trace + offset):
+            if not offset <= centre < count - offset:
+                continue
+            heights = inside.raw.take((centre + aside) * inside.raw.shape[1] + arc, mode="clip")
+            hidden = inside.raw[trace, sample] < heights[offset] <= inside.least[centre, top]
+            if hidden and heights.min() > inside.raw[trace, sample] / 2 and heights[offset] > best:
+                best, apex = heights[offset], (centre, top)
+    return apex
+
+
 def _peak_time(inside: Inside, trace: int, sample: int, period: float) -> float:
     """Between the samples. Beside a wall the image is muted, so there it is the A-scan's nearest peak."""
     row = inside.image[trace]
@@ -145,8 +172,17 @@ def _peak_time(inside: Inside, trace: int, sample: int, period: float) -> float:
     return sample + float(np.clip((before - after) / (2 * (before + after - 2 * top) - 1e-9), -0.49, 0.49))
 
 
-def find_flaws(wall: Wall, inside: Inside, pulse: Array, least_height: float | None) -> list[Flaw]:
-    """Strongest first. With `least_height`, echoes count from that height instead of by the grain."""
+def find_flaws(
+    wall: Wall,
+    inside: Inside,
+    pulse: Array,
+    least_height: float | None,
+    removed: Sequence[tuple[Flaw, slice]] = (),
+) -> list[Flaw]:
+    """Strongest first. With `least_height`, echoes count from that height instead of by the grain.
+
+    The flaws `removed` have been taken off those traces of the image, and explain nothing there.
+    """
     shape, period = wall.scan.shape, wall.ready.period
     size = 2 * round(period / 2) + 1
     raw = ndimage.maximum_filter(inside.raw.reshape(*shape, -1), (*[3] * len(shape), 3)).reshape(
@@ -178,6 +214,16 @@ def find_flaws(wall: Wall, inside: Inside, pulse: Array, least_height: float | N
         trace, sample = divmod(int(peak), image.shape[1])
         time = _peak_time(inside, trace, sample, period)
         flaw = Flaw(index[:-1], trace, time, float(raw.flat[peak]), float(image.flat[peak]), *found)
-        if not any(_is_explained(flaw, stronger, wall, inside, repeats) for stronger in flaws[:200]):
+        if (
+            inside.moveout is not None
+            and len(shape) == 1
+            and (apex := _hidden_apex(inside, trace, sample, period))
+        ):
+            if any(abs(one.trace - apex[0]) <= 1 and abs(one.time - apex[1]) < 2 * period for one in flaws):
+                continue
+            box, height = tuple(slice(at, at + 1) for at in apex), float(raw[apex])
+            flaw = Flaw(apex[:1], *apex, height, flaw.peak * height / flaw.height, box, np.ones((1, 1), bool))
+        beside = [other for other, traces in removed if not traces.start <= trace < traces.stop]
+        if not any(_is_explained(flaw, stronger, wall, inside, repeats) for stronger in beside + flaws[:200]):
             flaws.append(flaw)
     return flaws

@@ -1,5 +1,6 @@
 """The inside of the part: A-scans under their local surface, without the walls' echoes, and focused."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from sparsense.recovery.echoes.picks import rayleigh_level
 
 from .conditioning import to_analytic
 from .readings import filled
-from .skirts import MANY_TRACES, from_time, take_off
+from .skirts import MANY_TRACES, Echo, from_time, pulse_hull, take_off
 from .thickness import Wall
 
 # Half-angles of the synthetic apertures that are tried, in degrees within the part.
@@ -42,6 +43,11 @@ class Inside(NamedTuple):
     grain: Array  # (sample,): the rms of the image between the flaws
     moveout: Array | None  # (offset, sample): where a point echoes, so many traces aside
     method: str
+
+
+class Lamination(NamedTuple):
+    traces: slice
+    time: float  # after the surface, in samples
 
 
 def surface_repeats(wall: Wall) -> list[Array]:
@@ -153,11 +159,15 @@ def _focus(
         widest[:, boxes[-1][1]] = 0
     if not boxes:
         return None
-    contrast = [
-        np.exp(np.mean([np.log(np.max(image[box] * counts[box] / grain[box[1]]) + 1e-9) for box in boxes]))
-        for image, grain in zip(images, grains, strict=True)
-    ]
-    if max(contrast) <= WORTH_FOCUSING * contrast[0]:
+
+    def contrast_of(image: Array, grain: Array, boxes: list[tuple[slice, slice]]) -> float:
+        peaks = [np.max(image[box] * counts[box] / grain[box[1]]) for box in boxes]
+        return float(np.exp(np.mean(np.log(np.add(peaks, 1e-9)))))
+
+    contrast = [contrast_of(image, grain, boxes) for image, grain in zip(images, grains, strict=True)]
+    # A wrong pitch or velocity moves the peaks, so the A-scans are asked at all places of those depths.
+    anywhere = contrast_of(images[0], grains[0], [(slice(None), depths) for _, depths in boxes])
+    if max(contrast) <= max(WORTH_FOCUSING * contrast[0], NEARLY_BEST * anywhere):
         return None
     best = np.flatnonzero(np.array(contrast) >= NEARLY_BEST * max(contrast))[-1]
     return images[best], grains[best], f"SAFT over {(0, *APERTURES)[best]} degrees to each side"
@@ -168,19 +178,30 @@ def _evenly_spaced(wall: Wall) -> bool:
     return all(len(x) < 2 or np.abs(np.abs(np.diff(x)) - pitch).max() < 0.1 * pitch for x, pitch in pairs)
 
 
-def _without_walls(wall: Wall, origin: Array, trip: Array | None, count: int) -> tuple[Array, Array]:
+def _without_walls(
+    wall: Wall, origin: Array, trip: Array | None, count: int, clear: Array
+) -> tuple[Array, Array]:
     """`count` samples from each trace's `origin`, less the walls' skirts; and what those leave."""
     part, period = wall.part, wall.ready.period
     end = min(wall.ready.signal.shape[1], max(8, int(origin.max()) + count + 2))
     begin = int(np.clip(origin.min() - 4 * period, 0, end - 8)) * (part.mode != "contact")
-    signal, exact = wall.ready.signal[:, begin:end], (part.origin - part.picks.start) * period
-    echoes = [] if part.mode == "contact" else [exact]
+    signal, exact = wall.ready.signal[:, begin:end], (part.origin - part.picks.start) * period - begin
+    echoes = [] if part.mode == "contact" else [Echo(exact)]
     rings = part.mode == "contact" and wall.transmit is not None
     if rings and wall.transmit:
-        echoes.append(np.full(len(origin), float(np.argmax(np.abs(signal[0, : wall.transmit.end + 1])))))
-    echoes += [] if trip is None else [exact + trip]
-    echoes += [exact + path * period for path in surface_repeats(wall) if path.min() * period < count]
-    signal, left = take_off(signal, [centre - begin for centre in echoes], rings, period)
+        peak = float(np.argmax(np.abs(signal[0, : wall.transmit.end + 1])))
+        echoes.append(Echo(np.full(len(origin), peak), "transmit"))
+    echoes += [Echo(exact + path * period) for path in surface_repeats(wall) if path.min() * period < count]
+    echoes += [] if trip is None else [Echo(exact + trip)]
+    clipped = ndimage.maximum_filter1d(wall.ready.clipped[:, begin:end], round(period) | 1, axis=1)
+    if len(signal) < MANY_TRACES and trip is not None:  # too few to tell a skirt from a flaw beside it
+        orders = np.arange(np.isnan(part.surface).all(), 2 if wall.scan.separation else 4)
+        pulse = pulse_hull(wall.ready.signal, [begin + exact + order * trip for order in orders], period)
+        for index, echo in enumerate(echoes):
+            peaks = clipped[np.arange(len(signal)), np.rint(echo.centre).astype(int).clip(0, end - begin - 1)]
+            if echo.kind == "wall" and not peaks.any():
+                echoes[index] = echo._replace(pulse=pulse)
+    signal, left = take_off(signal, echoes, clear, clipped, period)
     if wall.transmit and (not rings or len(signal) < MANY_TRACES):
         left = np.maximum(left, wall.transmit.level[begin:end].astype(np.float32))
     at = np.rint(origin - begin).astype(np.int32)[:, None] + np.arange(count, dtype=np.int32)
@@ -188,14 +209,30 @@ def _without_walls(wall: Wall, origin: Array, trip: Array | None, count: int) ->
     return from_time(signal, origin - begin, count, period), left
 
 
-def look_inside(wall: Wall) -> Inside:
+def _echoes_within(
+    wall: Wall, origin: Array, trip: Array | None, count: int, laminations: Sequence[Lamination]
+) -> tuple[Array, Array]:
+    """As `_without_walls`, and without the `laminations` and their repeats too."""
+    clear = np.ones(len(origin), bool)
+    for lamination in laminations:
+        clear[lamination.traces] = False
+    data, left = _without_walls(wall, origin, trip, count, clear | (clear.sum() < MANY_TRACES))
+    for traces, time in laminations:
+        own = data[traces]
+        echo, every = Echo(np.full(len(own), time), "lamination"), np.ones(len(own), bool)
+        data[traces], level = take_off(own, [echo], every, np.zeros(own.shape, bool), wall.ready.period)
+        left[traces] = np.maximum(left[traces], level)
+    return data, left
+
+
+def look_inside(wall: Wall, laminations: Sequence[Lamination] = ()) -> Inside:
     scan, part, period, size = wall.scan, wall.part, wall.ready.period, wall.ready.signal.shape[1]
     origin = ((part.origin - part.picks.start) * period).reshape(scan.shape)
     width = 9 if part.mode == "contact" and origin.ndim == 1 else 3
     origin = ndimage.median_filter(origin, width, mode="nearest").ravel()
     trip = filled(part.trip) * period if np.isfinite(part.trip).any() else None
     count = max(8, int(size - origin.min() if trip is None else trip.max() + 4 * period))
-    data, left = _without_walls(wall, origin, trip, count)
+    data, left = _echoes_within(wall, origin, trip, count, laminations)
     raw, sample = np.abs(data), np.arange(count)
     recorded = (sample >= period - origin[:, None]) & (sample < size - period - origin[:, None])
     within = recorded & (sample > 0) & (True if trip is None else sample < trip[:, None])
@@ -203,16 +240,20 @@ def look_inside(wall: Wall) -> Inside:
     if within.sum() < GRAIN_CELLS * period / 4:  # one flaw can fill so little room, but not the whole record
         later = np.abs(wall.ready.signal[:, max(0, int(origin.min())) :])
         ceiling = max(floor, rayleigh_level(later.ravel())) if later.size else np.inf
-    noise = np.minimum(grain_level(raw, within, period, floor), ceiling)
+    # At the walls' peaks, the fit of their echoes takes the grain with it.
+    between = within & (sample > period) & (True if trip is None else sample < trip[:, None] - period)
+    if between.sum() < GRAIN_DEPTH * period:
+        between = within
+    noise = np.minimum(grain_level(raw, between, period, floor), ceiling)
     quiet = np.float32(1.1 * np.quantile(noise, 0.25, method="lower"))
     least = ABOVE_SKIRT * np.sqrt(np.maximum(left**2 - quiet**2, 0))
-    clear = within & (least < 1.2 * ABOVE_SKIRT * noise)
-    if cramped := clear.sum() < GRAIN_DEPTH * period:
-        clear = within
+    low = within & (least < 1.2 * ABOVE_SKIRT * noise)
+    cramped = np.sum(low & between) < GRAIN_DEPTH * period
+    clear = between if cramped else low & between
     focused, moveout = None, None
     if wall.velocity and scan.metric and len(raw) > 2 and (scan.capture or _evenly_spaced(wall)):
         moveout = _moveout(wall, min(scan.pitches) * np.arange(max(scan.shape)), count)[0]
-        share = within * np.maximum(1 - (least / (raw + 1e-12)) ** 2, clear)
+        share = within * np.maximum(1 - (least / (raw + 1e-12)) ** 2, low | cramped)
         if scan.capture:
             image = _tfm(wall, float(np.median(origin)), trip, count)
             lobes = SIDE_LOBES * image[recorded].max(initial=0) / len(image)

@@ -22,6 +22,7 @@ from .echoes import find_echoes
 from .flaws import Flaw, find_flaws, grain_threshold
 from .imaging import Inside, look_inside
 from .indications import name_echoes
+from .laminations import search
 from .layers import measure_layers
 from .pulse import gaussian_like, has_echo, reference_pulse, trimmed
 from .scan import as_gate, as_scan
@@ -218,8 +219,7 @@ def inspect(
     walled = np.isfinite(part.height).any()
     reference = float(np.nanmedian(part.height) if walled else np.abs(ready.signal[:, dead:]).max())
     least = None if threshold is None else reference * 10 ** (as_finite(threshold, "threshold") / 20)
-    inside = look_inside(wall)
-    flaws = find_flaws(wall, inside, taps, least)
+    inside, flaws = search(wall, taps, least)
     if flaws and (over := sum(len(find_flaws(one, look_inside(one), taps, None)) for one in upper)):
         concern(
             f"the layers above hold {over} indication(s), whose echoes come again and may be listed here; "
