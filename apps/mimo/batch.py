@@ -16,7 +16,8 @@ from .blind import estimate_blindly
 from .estimate import Estimate, nothing
 from .layout import Layout, Link
 from .pattern import Pattern
-from .screening import Screened, in_fft_order, screen
+from .screening import Screened, screen
+from .tone_order import in_fft_order
 
 # So many channels of a stack vote on the order of the tones.
 VOTES = 3

@@ -45,7 +45,7 @@ class Blend:
         self.candidates.append(candidate)
         self.residuals.append(self.values - self.pattern.at_pilots(candidate.channel))
         # Risks are known only to the root of their dof, and within that the Wiener filter is the safer.
-        self.straying.append(self._straying(candidate) + self.wiener.noise * np.sqrt(self.wiener.dof) / 2)
+        self.straying.append(self._straying(candidate) + self.wiener.noise * np.sqrt(self.wiener.dof))
         gram, penalty = self._risk()
         return gram.diagonal() + penalty
 
@@ -84,11 +84,31 @@ class Blend:
         def mean(parts: Any) -> Any:
             return sum(weights[index] * parts[index] for index in used)
 
-        channels, variances, noises, dofs, leverages = zip(*self.candidates, strict=True)
-        variance = mean({i: np.sqrt(variances[i]) for i in used}) ** 2  # the errors are mostly the same noise
+        channels, _, noises, dofs, leverages = zip(*self.candidates, strict=True)
+        channel = mean(channels)
+        variance = self._variance(channel, [self.candidates[index] for index in used])
         errors = mean({i: self.residuals[i] / np.maximum(1 - leverages[i], 1e-6) for i in used})
-        blend = Candidate(mean(channels), variance, mean(noises), mean(dofs), mean(leverages))
+        blend = Candidate(channel, variance, mean(noises), mean(dofs), mean(leverages))
         return self._towards_linear(blend), errors
+
+    def _variance(self, channel: Array, members: list[Candidate]) -> Array:
+        """Of the error of a blend: that of the member that knows most, plus the squared distance from it.
+
+        A posterior mean's error is orthogonal to any other estimate. Each port and symbol has its own member.
+        """
+        where = np.s_[:, :, self.pattern.antennas[:, None], self.pattern.used[3]]
+        variance, least = np.empty(channel.shape), np.full(channel.shape[:2], np.inf)
+        for member in members:
+            distance = squared(member.channel[where] - channel[where]).mean(axis=(2, 3))
+            total = member.variance[where].mean(axis=(2, 3)) + distance
+            np.add(
+                member.variance,
+                distance[..., None, None],
+                out=variance,
+                where=(total < least)[..., None, None],
+            )
+            least = np.minimum(least, total)
+        return variance
 
     def _towards_linear(self, blend: Candidate) -> Candidate:
         """`blend` with a share of linear interpolation that costs little if it is not needed.
@@ -99,7 +119,11 @@ class Blend:
         faint = 1 / (1 + (blend.noise * self.count / (2 * RIPPLE * squared(self.values).sum())) ** 2)
         if (cost := faint * blend.dof / self.count * HEDGE) < HEDGE / 10:
             return blend
-        change = (interpolate(self.pattern, self.grid) - blend.channel) * self.pattern.has_pilots(2)[:, None]
-        inside = np.s_[..., self.pattern.used[3][0] : self.pattern.used[3][-1] + 1]
-        share = np.sqrt(cost * blend.variance[inside].sum() / (squared(change[inside]).sum() + 1e-300))
-        return blend._replace(channel=blend.channel + min(share, 0.5) * change)
+        tones, offsets = self.pattern.comb.tones, self.pattern.offsets
+        gap = np.median(np.diff(tones)) if len(tones) > 1 else 1
+        inside = (offsets > tones[0] - gap) & (offsets < tones[-1] + gap)
+        change = interpolate(self.pattern, self.grid) - blend.channel
+        change *= self.pattern.has_pilots(2)[:, None] & inside
+        share = np.sqrt(cost * blend.variance[..., inside].sum() / (squared(change).sum() + 1e-300))
+        change *= min(share, 0.5)
+        return blend._replace(channel=blend.channel + change)

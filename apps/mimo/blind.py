@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsense.operators.checks import Array
+from sparsense.recovery.wiener.solve import Wiener
 
 from .blend import Blend
 from .candidates import Found, by_paths, by_wiener, gains_by_antenna, looks_plane, plane_waves, shared_delays
@@ -19,8 +20,6 @@ from .screening import Screened
 CEILING = 4.0
 # Paths at one delay, for each antenna with pilots, up to which they predict the other antennas.
 SPARSE = 1 / 6
-# Choosing the prior and the weights adds about so many degrees of freedom to the error.
-PRIOR_DOF = 1.5
 
 
 def _listed(pattern: Pattern, found: Found) -> tuple[Array, Array]:
@@ -37,7 +36,7 @@ def _listed(pattern: Pattern, found: Found) -> tuple[Array, Array]:
     return parameters, np.linalg.norm(gains, axis=1) / np.sqrt(len(pattern.antennas))
 
 
-def _add_paths(blend: Blend, earliest: float | None) -> tuple[Found, int]:
+def _add_paths(blend: Blend, fit: Wiener, earliest: float | None) -> tuple[Found, int]:
     """Add plane waves, and shared delays unless those suffice.
 
     Returns the paths to report, and which candidate predicts the antennas that have no pilots.
@@ -46,7 +45,7 @@ def _add_paths(blend: Blend, earliest: float | None) -> tuple[Found, int]:
     most, antennas = min(MAX_ATOMS, round(wiener.dof) + 1), len(pattern.antennas)
     if antennas > 1:
         waves = plane_waves(pattern, values, earliest, most)
-        risks = blend.add(by_paths(pattern, waves, wiener))
+        risks = blend.add(by_paths(pattern, waves, wiener, fit))
         cells = np.unique_counts(np.rint(waves.solution.parameters[:, 0] / (2 * waves.paths.cell[0]))).counts
         # Many paths at one delay fit the antennas that have pilots in ways that do not carry over to others.
         overfitted = not pattern.has_pilots(2).all() and cells.max(initial=0) > max(1, SPARSE * antennas)
@@ -55,7 +54,7 @@ def _add_paths(blend: Blend, earliest: float | None) -> tuple[Found, int]:
             return waves, 1
     ceiling = wiener.noise * (1 + CEILING / np.sqrt(max(blend.count - wiener.dof, 1)))
     shared = shared_delays(pattern, values, earliest, ceiling, most)
-    risks = blend.add(by_paths(pattern, shared, wiener))
+    risks = blend.add(by_paths(pattern, shared, wiener, fit))
     if antennas > 1 and (risks[1] <= risks[2] or looks_plane(pattern, shared)):
         return waves, -1 if overfitted else 1
     return shared, -1
@@ -67,7 +66,7 @@ def estimate_blindly(pattern: Pattern, grid: Array, screened: Screened, earliest
     blend = Blend(
         pattern, grid / screened.turns if screened.steps else grid, by_wiener(pattern, screened.fit)
     )
-    found, index = _add_paths(blend, earliest)
+    found, index = _add_paths(blend, screened.fit, earliest)
     best, errors = blend.result()
     absent, filler = ~pattern.has_pilots(2), blend.candidates[index]
     best.channel[:, :, absent] = filler.channel[:, :, absent]
@@ -89,6 +88,6 @@ def estimate_blindly(pattern: Pattern, grid: Array, screened: Screened, earliest
         float(best.noise),
         *_listed(pattern, found),
         bool(found.paths.pattern.array_shape),
-        best.variance * (1 + PRIOR_DOF / max(best.dof, 1)),
+        best.variance,
         repairs,
     )

@@ -57,7 +57,7 @@ def by_wiener(pattern: Pattern, fit: Wiener) -> Candidate:
     if shape[1] > 1:
         mean, variance = across_symbols(pattern, mean, variance, fit.passed.reshape(shape[:3]))
     leverage = pattern.at_pilots(variance) / fit.noise
-    return Candidate(mean, variance, fit.noise, float(leverage.sum()), leverage)
+    return Candidate(mean, variance + fit.scatter.reshape(shape), fit.noise, float(leverage.sum()), leverage)
 
 
 def _akaike(found: Found) -> float:
@@ -159,36 +159,37 @@ def _filled(pattern: Pattern, found: Found, noise: float) -> tuple[Array, Array]
     return channel, variance.reshape(ports, count, antennas).sum(axis=1)
 
 
-def by_paths(pattern: Pattern, found: Found, wiener: Candidate) -> Candidate:
-    """The paths of `found` with their rest."""
+def by_paths(pattern: Pattern, found: Found, wiener: Candidate, fit: Wiener) -> Candidate:
+    """The paths of `found` with their rest. `wiener` is the candidate of the `fit`."""
     paths, solution = found.paths, found.solution
     own, noise = paths.pattern, solution.noise(paths)
     channel = np.zeros(own.observed.shape, complex)
-    channel[own.used[0]], rest_dof, rest_power = paths_and_rest(paths, solution, noise)
-    chosen = _selection(paths, solution, noise)
-    dof = found.dof + rest_dof + SELECT * chosen
+    rest = paths_and_rest(paths, solution, noise, fit.spectrum(pattern.comb))
+    channel[own.used[0]] = rest.channel
+    dof = found.dof + rest.dof + SELECT * _selection(paths, solution, noise)
     growth = _growth(own.offsets, own.comb.tones)
     if own.moving:
         growth = growth + _growth(own.times, own.times[own.used[1]])[:, None, None]
     shape = np.broadcast_to(1 + growth / paths.ports, channel.shape)
-    variance = shape * (noise * dof / own.at_pilots(shape).sum())
+    variance = shape * ((noise * (found.dof + rest.dof) + rest.missed) / own.at_pilots(shape).sum())
     if own.moving and len(own.used[1]) < len(own.times):
         channel, variance = _between_symbols(found, channel, variance)
     if found.antenna_gains is not None:
         channel[:, :, pattern.antennas] *= found.antenna_gains[:, None, :, None]
     absent = ~pattern.has_pilots(2)
     if own.array_shape:
-        variance[:, :, absent] += rest_power
+        variance[:, :, absent] += rest.power
     else:
         channel, variance = (ports_as_antennas(part, len(absent)) for part in (channel, variance))
         if absent.any() and len(solution.ridge):
             filled, error = _filled(pattern, found, noise)
             channel[:, :, absent] = filled[:, :, absent]
-            variance[:, :, absent] += error[:, None, absent, None] + rest_power
+            variance[:, :, absent] += error[:, None, absent, None] + rest.power
     # Crowded paths say no more about the tones beyond the pilots than the Wiener filter knows.
     if len(solution.ridge) and paths.crowded(solution.parameters, LONE).any():
         first, last = pattern.used[3][[0, -1]]
         for beyond, edge in ((np.s_[..., :first], [first]), (np.s_[..., last + 1 :], [last])):
             more = wiener.variance[beyond] - wiener.variance[..., edge]
             variance[beyond] += more.clip(0) * min(dof / wiener.dof, 1)
-    return Candidate(channel, variance, noise, dof, pattern.at_pilots(variance) / noise)
+    shares = pattern.at_pilots(variance)
+    return Candidate(channel, variance, noise, dof, shares * (dof / (shares.sum() + 1e-300)))

@@ -12,10 +12,10 @@ from sparsense.recovery.wiener.solve import RIPPLE, Wiener
 
 from .estimate import Estimate
 from .pattern import Pattern
-from .screening import FEWEST
+from .screening import BEHIND, FEWEST
 
-# We are behind linear interpolation by this factor (1 dB) and so many standard errors, or not at all.
-BEHIND, SURE = 10**0.1, 2.0
+# We are behind linear interpolation by so many standard errors, or not at all.
+SURE = 2.0
 # An estimate whose error has more than this share of the channel's power is of little use.
 USELESS = 0.6
 # Tones that were not used may be predicted so many times worse than expected.

@@ -17,8 +17,6 @@ APART = 8.0
 SPUR, RUN = 2.0, 5.0
 # Predictions are taken for so many times as uncertain as the filter says, whose profile is only an estimate.
 CAUTION = 2.0
-# Guards lie at least this share of the band from its middle.
-GUARD = 0.35
 
 
 def _runs(scores: Array, cost: float) -> Array:
@@ -34,7 +32,7 @@ def _runs(scores: Array, cost: float) -> Array:
     return np.array(labels[::-1])
 
 
-def _cost(count: int) -> float:
+def run_cost(count: int) -> float:
     return np.log(count) + RUN
 
 
@@ -52,17 +50,7 @@ def _quietness(power: Array, fit: Wiener) -> Array:
 
 def quiet_runs(power: Array, rows: Array, fit: Wiener) -> Array:
     """Tones whose `power`, a mean over so many `rows`, is that of the noise rather than of the channel."""
-    return _runs(np.sqrt(rows) * _quietness(power, fit), _cost(len(power)) / 2)
-
-
-def other_guard(tones: Array, junk: Array, power: Array, fit: Wiener) -> Array:
-    """The mirror image of a guard at only one end of the band, if it is quiet. It needs no other evidence."""
-    if junk[0] == junk[-1]:
-        return np.zeros(len(junk), bool)
-    live = tones[~junk]
-    inner = np.abs(tones[tones < live[0]] if junk[0] else tones[tones > live[-1]]).min()
-    mirror = (tones if junk[0] else -tones) >= max(inner - junk[0], np.ptp(tones) * GUARD)
-    return mirror & (_quietness(power[mirror], fit).sum() > 0)
+    return _runs(np.sqrt(rows) * _quietness(power, fit), run_cost(len(power)) / 2)
 
 
 def left_out(residual: Array, variance: Array, noise: float) -> tuple[Array, Array]:
@@ -78,7 +66,7 @@ def find_junk(
 
     All arrays are (row, tone), on the tones that have a value in any row.
     """
-    rows, cost = mask.sum(axis=0), _cost(len(aside))
+    rows, cost = mask.sum(axis=0), run_cost(len(aside))
     leverage = float(np.mean(variance[:, ~aside][mask[:, ~aside]])) / noise
     residual, alone = left_out(values - mean, variance, noise)
     errors, variance = squared(np.where(aside, values - mean, residual)), np.where(aside, variance, alone)

@@ -6,6 +6,7 @@ amplitudes of paths and rest are solved for jointly.
 """
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -27,8 +28,18 @@ BLUR, UNSEEN = 0.7, 2.0
 LOOKS, SIGNIFICANT = 24.0, 2.2
 # Its blur along the delays is at least this many cells wide.
 NARROWEST = 0.25
+# What the paths miss is looked for in a spectrum blurred by this share of the period; the rest takes up about
+# the second share of it.
+COARSE, TAKEN_UP = 0.05, 0.5
 # Conjugate gradients end when a step changes the fit by this many noise variances for each path.
 TOLERANCE, STEPS = 0.03, 50
+
+
+class WithRest(NamedTuple):
+    channel: Array  # at the ports with pilots
+    dof: float  # of the rest
+    power: float  # of the rest
+    missed: float  # the channel's energy at the pilots that neither paths nor rest hold
 
 
 def _deposit(position: Array, weights: Array, shape: tuple[int, ...]) -> Array:
@@ -46,15 +57,34 @@ def _blur(values: Array, beams: float, delays: float = 0.0, dopplers: float = 0.
     return ndimage.gaussian_filter(values, widths * (np.array(values.shape) > 1), mode="wrap", truncate=2.5)
 
 
-def _seen_in_residual(paths: Paths, found: Solution, noise: float) -> Array:
-    """The smooth profile above the noise that is likeliest by Whittle's likelihood, in noise variances."""
+def _seen_in_residual(paths: Paths, residual: Array, noise: float, spectrum: Array) -> Array:
+    """The smooth profile above the noise that is likeliest by Whittle's likelihood, in noise variances.
+
+    At no delay does it hold more than the whole channel's `spectrum`.
+    """
     area, pattern = np.sqrt(4 * np.pi), paths.pattern  # cells that a blur of unit width averages
     beams = 2 * CLUSTER / len(pattern.array_shape or "1") ** 2
     looks = paths.ports * np.prod([min(size, area * beams) for size in pattern.array_shape])
     looks *= len(pattern.antennas) / pattern.observed.shape[2]
     delays = max(LOOKS / looks / area, NARROWEST)
-    level = _blur(paths.power(paths.residual(found), noise) / paths.ports, beams, delays)
-    return np.maximum(level - 1 - SIGNIFICANT / np.sqrt(looks * np.hypot(1, area * delays)), 0)
+    level = _blur(paths.power(residual, noise) / paths.ports, beams, delays)
+    seen = np.maximum(level - 1 - SIGNIFICANT / np.sqrt(looks * np.hypot(1, area * delays)), 0)
+    most = spectrum.take(paths.grid.window, mode="wrap") / noise
+    return seen * np.minimum(most / (seen.reshape(-1, len(most)).mean(axis=0) + 1e-30), 1).astype(np.float32)
+
+
+def _missed(paths: Paths, residual: Array, dof: float, snr: Array) -> float:
+    """The energy that paths with `dof` degrees of freedom leave in the `residual`, less one standard error.
+
+    Noise fills all delays, and the channel only those where its spectrum has an `snr`.
+    """
+    comb, count = paths.pattern.comb, paths.rows * paths.snapshots
+    level = squared(comb.spectrum(residual, np.arange(comb.length))).sum(axis=(0, 1, 2)) / count
+    # The spectrum was fitted to the same noise, whose peaks it must not follow.
+    quiet = ndimage.gaussian_filter1d(1 / (1 + snr), COARSE * len(snr), mode="wrap")
+    noise = np.average(level, weights=quiet)
+    error = np.sqrt(count) * quiet.std() / quiet.mean()
+    return max(float(level.mean() * count - noise * (count - dof + error)), 0)
 
 
 def _clustered(paths: Paths, parameters: Array, energy: Array) -> Array:
@@ -66,8 +96,9 @@ def _clustered(paths: Paths, parameters: Array, energy: Array) -> Array:
     return np.maximum(beside, np.average(beside, weights=np.log1p(energy) + 1e-9))
 
 
-def paths_and_rest(paths: Paths, found: Solution, noise: float) -> tuple[Array, float, float]:
-    """The channel at the ports with pilots; and the rest's degrees of freedom and power."""
+def paths_and_rest(paths: Paths, found: Solution, noise: float, spectrum: Array) -> WithRest:
+    """`spectrum` is that of the whole channel, in the bins of the comb."""
+    unexplained = paths.residual(found)
     grid, pattern, unit = paths.grid, paths.pattern, noise / paths.pilots
     energy = squared(paths.by_port(found.amplitudes)).mean(axis=0) / unit
     weak = energy * WEAK / (energy + WEAK) * _clustered(paths, found.parameters, energy)
@@ -75,7 +106,7 @@ def paths_and_rest(paths: Paths, found: Solution, noise: float) -> tuple[Array, 
     density = (
         np.prod(grid.shape) / paths.pilots * pattern.comb.length / len(grid.window)
     )  # points for each cell
-    seen = _seen_in_residual(paths, found, noise) / density
+    seen = _seen_in_residual(paths, unexplained, noise, spectrum) / density
     profile = _blur(points, BLUR) + _blur(points, CLUSTER) * np.float32(UNSEEN / WEAK) + seen
     prior = (profile / paths.pilots).astype(np.float32)
 
@@ -109,4 +140,6 @@ def paths_and_rest(paths: Paths, found: Solution, noise: float) -> tuple[Array, 
     channel = pattern.synthesise(found.parameters, paths.by_port(amplitudes))
     channel += root * grid.synthesise(gains, everywhere=True)
     level = density * (profile - _blur(points, BLUR))
-    return channel, paths.ports * float(np.sum(level / (1 + level))) / density, noise * float(prior.sum())
+    dof = paths.ports * float(np.sum(level / (1 + level))) / density
+    missed = _missed(paths, unexplained, found.degrees_of_freedom(paths), spectrum / noise)
+    return WithRest(channel, dof, noise * float(prior.sum()), (1 - TAKEN_UP) * missed)

@@ -1,29 +1,25 @@
-"""Tones as cards save them: with junk, with phase steps between sub-bands, and in FFT order."""
+"""The most probable reading of the tones: which hold junk, and where the phase steps."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
-from sparsense.recovery.wiener.likelihood import rectangles
 from sparsense.recovery.wiener.solve import Wiener, blind_wiener
 
-from .junk import find_junk, other_guard, quiet_runs, suspects
+from .guards import Band
+from .junk import find_junk, quiet_runs, suspects
+from .steps import commonest_rows, next_steps, phase_turns
 
 ROUNDS = 8
-# Tones that are let back in may raise the noise estimate by this factor.
-UNSURE = 1.8
 # With fewer pilots nothing can be told from the channel.
 FEWEST = 8
-# Pilots to either side of a cut that tell whether the band runs on across it.
-REACH = 12
-# In log likelihood, beside the choice of its place: what a phase step costs.
-STEP = 8.0
-# Smaller steps, in radians, are left to the filter.
-SMALLEST = np.radians(8)
-# The tones in a 20 MHz sub-band of 802.11. A step between two pilots lies at such a border, if one is there.
-SUB_BAND = 64
+# An estimate is behind another if its error is larger by this factor, 1 dB.
+BEHIND = 10**0.1
+# A reading is unsure if it is behind the true one with more than this probability.
+UNSURE = 0.05
 
 
 class Screened(NamedTuple):
@@ -31,137 +27,91 @@ class Screened(NamedTuple):
     steps: dict[int, float]  # the phase that is added from each of these tones on
     turns: Array  # (tone,) their product, which is 1 at tone 0
     fit: Wiener  # of the other tones, without the steps
-    unsure: bool = False  # whether tones were let back in that raise the noise markedly
+    unsure: bool = False  # whether other tones may well be the junk, and that matters
 
 
-def _turns(tones: Array, steps: dict[int, float]) -> Array:
-    phases = np.zeros(len(tones))
-    for tone, angle in steps.items():
-        phases += angle * ((tones >= tone) * 1.0 - (tone <= 0))
-    return np.exp(1j * phases)
+class _Pilots:
+    """`values` (row, tone), which count where `mask` is true. Junk is listed for the `seen` tones."""
+
+    def __init__(self, tones: Array, values: Array, mask: Array, earliest: float | None) -> None:
+        self.tones, self.values, self.mask, self.earliest = tones, values, mask, earliest
+        self.seen = np.flatnonzero(mask.any(axis=0))
+
+    def read(self, junk: Array, steps: dict[int, float]) -> Screened:
+        aside = np.zeros(len(self.tones), bool)
+        aside[self.seen] = junk
+        turns = phase_turns(self.tones, steps)
+        turned = self.values / turns if steps else self.values
+        fit = blind_wiener(self.tones, turned, self.mask & ~aside, self.earliest)
+        return Screened(aside, steps, turns, fit)
+
+    def turned(self, reading: Screened) -> Array:
+        """The values at the tones that are seen, without the phase steps."""
+        return self.values[:, self.seen] / reading.turns[self.seen]
 
 
-def _precision(tones: Array, fit: Wiener) -> Array:
-    """The inverse covariance at `tones` (..., tone)."""
-    lags = tones[..., :, None] - tones[..., None, :]
-    return np.linalg.inv(fit.covariance(lags) + fit.noise * np.eye(tones.shape[-1]))
-
-
-def _commonest(tones: Array, values: Array, mask: Array) -> tuple[Array, Array]:
-    """The tones and values of the largest group of rows with the same pilots."""
-    rows, columns = max(rectangles(mask), key=lambda block: len(block[0]) * len(block[1]))
-    return tones[columns], values[np.ix_(rows, columns)]
-
-
-def _couplings(tones: Array, values: Array, fit: Wiener) -> Array:
-    """For the cut after each pilot, minus the term of the misfit that joins its two sides.
-
-    Its angle is the likeliest phase step there.
-    """
-    size = min(3 * REACH, len(tones))
-    starts = np.unique(np.minimum(np.arange(0, len(tones), REACH), len(tones) - size))
-    index = starts[:, None] + np.arange(size)
-    windows = values.T[index]
-    terms = _precision(tones[index], fit) * (windows.conj() @ windows.mT)
-    across = np.cumsum(np.cumsum(terms, axis=1)[..., ::-1], axis=2)[..., ::-1].diagonal(1, 1, 2)
-    cuts = np.arange(len(tones) - 1)
-    nearest = np.abs(cuts[:, None] + 1 - (starts + size / 2)).argmin(axis=1)
-    return -across[nearest, cuts - starts[nearest]]
-
-
-def _border(before: int, after: int) -> int:
-    border = after // SUB_BAND * SUB_BAND
-    return int(border if border > before else (before + after + 1) // 2)
-
-
-def _next_steps(
-    tones: Array, values: Array, fit: Wiener, steps: dict[int, float], outlier: float
-) -> tuple[dict[int, float], bool]:
-    """The `steps` corrected for what `values` still show, and one more if it explains more than an `outlier`.
-
-    Also whether that changes the fit.
-    """
-    coupling = _couplings(tones, values, fit)
-    gains, angles = 2 * (np.abs(coupling) - coupling.real), np.angle(coupling)
-    # Rows that are alike count as one. By chance, the median gain is that of half a chi-square.
-    scatter = max(1.0, float(np.median(gains)) / 0.23)
-    corrected, changed = {}, False
-    for tone, angle in steps.items():
-        cut = int(np.searchsorted(tones, tone)) - 1
-        if 0 <= cut < len(gains) and abs(total := np.angle(np.exp(1j * (angle + angles[cut])))) > SMALLEST:
-            corrected[tone] = float(total)
-            changed |= bool(gains[cut] > 0.5)
-        else:
-            changed = True
-    inner = np.where(np.abs(angles) > SMALLEST, gains, 0)[
-        2:-2
-    ]  # a step beside an end cannot be told from junk
-    if not changed and inner.max(initial=0) > max(scatter * (np.log(len(tones)) + STEP), outlier):
-        cut = 2 + int(np.argmax(inner))
-        return corrected | {_border(*tones[cut : cut + 2]): float(angles[cut])}, True
-    return corrected if changed else steps, changed
-
-
-def screen(tones: Array, values: Array, mask: Array, earliest: float | None) -> Screened:
-    """Find the junk and the phase steps in `values` (row, tone), which count where `mask` is true."""
-    seen, steps = np.flatnonzero(mask.any(axis=0)), dict[int, float]()
-    known, aside = mask[:, seen], np.zeros(len(tones), bool)
-    if known.sum(axis=1).max() < FEWEST:
-        return Screened(aside, steps, _turns(tones, steps), blind_wiener(tones, values, mask, earliest))
+def _without_misfits(pilots: _Pilots) -> Screened:
+    """Set aside what contradicts the latest fit, and fit phase steps, until nothing changes."""
+    seen, known = pilots.seen, pilots.mask[:, pilots.seen]
     rows = known.sum(axis=0)
-    power = squared(values[:, seen] * known).sum(axis=0) / rows
-    junk, tried, least = suspects(power), list[bytes](), np.inf
+    power = squared(pilots.values[:, seen] * known).sum(axis=0) / rows
+    junk = suspects(power)
+    steps: dict[int, float] = {}
+    tried: list[bytes] = []
     for attempt in range(ROUNDS):
         if (~junk).sum() < FEWEST / 2 or not power[~junk].any():
             junk = np.zeros(len(seen), bool)
-        aside[seen], turns = junk, _turns(tones, steps)
-        turned = values / turns if steps else values
-        fit = blind_wiener(tones, turned, mask & ~aside, earliest)
-        found, misfit = find_junk(
-            turned[:, seen], known, junk, fit.mean[:, seen], fit.variance[:, seen], fit.noise
-        )
-        least = min(least, fit.noise) if tried else np.inf
-        result = Screened(aside.copy(), steps, turns, fit, bool(fit.noise > UNSURE * least))
-        steps, changed = _next_steps(
-            *_commonest(tones, turned, mask & ~aside), fit, steps, misfit[~junk].max()
-        )
+        reading = pilots.read(junk, steps)
+        turned, fit = pilots.turned(reading), reading.fit
+        found, misfit = find_junk(turned, known, junk, fit.mean[:, seen], fit.variance[:, seen], fit.noise)
+        commonest = commonest_rows(pilots.tones[seen], turned, known & ~junk)
+        steps, changed = next_steps(*commonest, fit, steps, misfit[~junk].max())
         if changed:
             continue
         if not tried:
             found |= quiet_runs(power, rows, fit)
-        found |= other_guard(tones[seen], found, power, fit)
-        tried.append(junk.tobytes())
-        if found.tobytes() in tried[:-1] or attempt >= ROUNDS - 2:  # going round in circles: add no more
+        if found.tobytes() in tried or attempt >= ROUNDS - 2:  # going round in circles: add no more
             found &= junk
         if (found == junk).all():
             break
+        tried.append(junk.tobytes())
         junk = found
-    return result
+    return reading
 
 
-def _continuity(tones: Array, values: Array, cut: int, fit: Wiener) -> tuple[float, float]:
-    """How much likelier the pilots around `cut` are as one band than as two; and with a phase step there."""
-    start, likelihoods = max(cut - REACH, 0), []
-    for part in (slice(start, cut), slice(cut, cut + REACH), slice(start, cut + REACH)):
-        precision = _precision(tones[part], fit)
-        terms = precision * (values[:, part].conj().T @ values[:, part])
-        likelihoods.append(len(values) * np.linalg.slogdet(precision)[1] - terms.sum().real)
-    coupling = -terms[: cut - start, cut - start :].sum()
-    joined = likelihoods[2] - likelihoods[1] - likelihoods[0]
-    return joined, joined + 2 * (abs(coupling) - coupling.real)
+def _doubt(best: Screened, readings: list[tuple[float, Screened]], rows: Array) -> float:
+    """The probability of those `readings` that the `best` one is `BEHIND`, in the `rows` with pilots."""
+    ahead = []
+    for _, other in readings:
+        real = np.ix_(rows, ~other.aside & ~best.aside)
+        distance = 0 if other is best else squared((other.fit.mean - best.fit.mean)[real]).sum()
+        ahead.append(distance > (BEHIND - 1) * other.fit.variance[real].sum())
+    return float(softmax([probability for probability, _ in readings]) @ ahead)
 
 
-def in_fft_order(tones: Array, values: Array, mask: Array, screened: Screened) -> bool:
-    """Whether the band runs on from its last tone to its first, and has its edges in the middle."""
-    size, (tones, values) = len(tones), _commonest(tones, values, mask & ~screened.aside)
-    lower = int(np.sum(tones < size % 2))
-    if min(lower, len(tones) - lower) < FEWEST / 2:
-        return False
-    middle, stepped = _continuity(tones, values, lower, screened.fit)
-    wider = tones[lower] - tones[lower - 1] - (tones[0] + size - tones[-1])
-    guarded = wider > max(np.median(np.diff(tones)), size / SUB_BAND)  # there are guard tones in the middle
-    if not guarded and middle > -STEP:
-        return False
-    shifted = np.r_[tones[lower:] - size, tones[:lower]]
-    ends = _continuity(shifted, np.roll(values, -lower, axis=1), len(tones) - lower, screened.fit)[0]
-    return bool(ends > (max(stepped - STEP, 0) if guarded else max(stepped, 0) + STEP))
+def _with_likeliest_guards(pilots: _Pilots, first: Screened) -> Screened:
+    """The most probable of the `first` reading and those with other guards, each with a fit of its own.
+
+    Junk that is about as strong as the channel raises the noise of a fit, and then does not contradict it.
+    """
+    seen, values = pilots.seen, pilots.turned(first)
+    band = Band(pilots.tones[seen], np.ptp(pilots.tones) + 1, pilots.mask[:, seen])
+    readings = [(band.log_probability(values, first.aside[seen], first.fit), first)]
+    best = first
+    for _ in range(ROUNDS):
+        rivals = band.rivals(values, best.aside[seen], best.fit)
+        new = [junk for junk in rivals if all((junk != old.aside[seen]).any() for _, old in readings)]
+        if not new or (~new[0]).sum() < FEWEST / 2:
+            break
+        reading = pilots.read(new[0], first.steps)
+        readings.append((band.log_probability(values, new[0], reading.fit), reading))
+        best = max(readings, key=lambda scored: scored[0])[1]
+    return best._replace(unsure=_doubt(best, readings, pilots.mask.any(axis=1)) > UNSURE)
+
+
+def screen(tones: Array, values: Array, mask: Array, earliest: float | None) -> Screened:
+    """Find the junk and the phase steps in `values` (row, tone), which count where `mask` is true."""
+    pilots = _Pilots(tones, values, mask, earliest)
+    if mask.sum(axis=1).max() < FEWEST:
+        return pilots.read(np.zeros(len(pilots.seen), bool), {})
+    return _with_likeliest_guards(pilots, _without_misfits(pilots))

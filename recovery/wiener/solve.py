@@ -10,8 +10,9 @@ from scipy.special import expit, gammainccinv, gammaincinv
 from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
+from .averaging import Posterior, averaged_exponentials, mixture
 from .comb import EARLIEST, OVERSAMPLING, Comb
-from .likelihood import Likelihood, powers
+from .likelihood import Likelihood, Score, powers
 from .profile import FLOOR, detailed_profile, exponential_profile
 
 # The chance that noise widens the range of delays, which costs only time.
@@ -27,6 +28,10 @@ FINE, POINTS = 3, 96
 # So much of the comb's period is as good as all of it.
 WHOLE = 0.9
 PASSES = 4
+# With more degrees of freedom, averaging over profiles costs time and changes nothing.
+FEW = 60
+# What a fitted profile gains by chance over the best on a grid, in log likelihood. 1 to 3 do alike.
+BY_CHANCE = 2.0
 # A receiver's filters cast echoes to both sides of a path, with up to this share of its power.
 RIPPLE = 1e-3
 # Between these shares of a period after the peak, such an echo is as likely to come before it.
@@ -36,6 +41,7 @@ EITHER_SIDE = 0.5, 0.6
 class Wiener(NamedTuple):
     mean: Array  # (row, tone); zero in rows without pilots
     variance: Array  # (row, tone), of the error
+    scatter: Array  # (row, tone), what the uncertainty of the profile adds to that
     passed: Array  # (row,) the mean power of the noise that the filter lets through
     noise: float
     delays: Array
@@ -47,6 +53,14 @@ class Wiener(NamedTuple):
         table = powers(-step * self.delays, np.arange(np.abs(lags).max() // step + 1)) @ self.power
         values = table[np.abs(lags) // step]
         return np.where(lags < 0, values.conj(), values)
+
+    def spectrum(self, comb: Comb) -> Array:
+        """The signal's spectrum in the bins of the `comb`'s period. Its mean is the signal's power."""
+        step = self.delays[1] - self.delays[0]
+        borders = np.r_[self.delays - step / 2, self.delays[-1] + step / 2] / comb.step
+        bins = np.arange(round(borders[0]), round(borders[-1]) + 2)
+        power = np.diff(np.interp(bins - 0.5, borders, np.r_[0, np.cumsum(self.power)]))
+        return np.bincount(bins[:-1] % comb.length, power, comb.length) * comb.length
 
 
 def _periodogram(comb: Comb, values: Array, mask: Array, bins: Array) -> Array:
@@ -89,6 +103,37 @@ def _responses(tones: Array, comb: Comb, delays: Array, power: Array) -> Array:
     return responses
 
 
+def _posterior(
+    model: Likelihood, responses: Array, seen: Array, rows: int, power: Array, noise: float
+) -> Posterior:
+    """Under one profile, at the tones of the `responses`, of which those `seen` have pilots."""
+    shape = rows, len(responses)
+    mean, variance, passed = np.zeros(shape, complex), np.full(shape, power.sum()), np.zeros(rows)
+    for members, atoms, data in model.blocks:
+        weighted = atoms * power
+        signal, modes = np.linalg.eigh(weighted @ atoms.conj().T)
+        modes, total = modes[:, signal > 1e-4 * noise], signal[signal > 1e-4 * noise] + noise
+        cross = responses @ (weighted.conj().T @ modes)
+        mean[members] = (data.T @ modes.conj() / total) @ cross.T
+        shares = squared(cross) / total
+        variance[members] = np.maximum(power.sum() - shares.sum(axis=1), 0)
+        passed[members] = noise * np.mean(shares[seen] @ (1 / total))
+    return Posterior(mean, variance, np.zeros(shape), passed, noise)
+
+
+def _averaged(
+    tones: Array, values: Array, mask: Array, model: Likelihood, plain: Score
+) -> tuple[Posterior, float]:
+    """`averaged_exponentials` around the `plain` profile."""
+    share = plain.power / plain.power.sum()
+    centre = share @ model.delays
+    spread = np.sqrt(share @ (model.delays - centre) ** 2)
+    # Cramer and Rao's bound on the delay of a single path.
+    leeway = np.sqrt(6 / (1 + model.count * plain.power.sum() / plain.noise)) * model.cell / (2 * np.pi)
+    widest = min(3 * spread + model.cell, np.ptp(model.delays) / 4)
+    return averaged_exponentials(tones, values, mask, centre, leeway, widest)
+
+
 def _fit(
     tones: Array, values: Array, mask: Array, delays: Array, guess: Array, noise: float, fixed: bool
 ) -> Wiener:
@@ -103,19 +148,13 @@ def _fit(
     if np.ptp(delays) * np.median(np.diff(tones[seen], prepend=-np.inf)) > WHOLE * 2 * np.pi:
         white = np.quantile(power, 1 - WHOLE)  # a floor under the whole period cannot be told from noise
         power, noise = np.maximum(power - white, 1e-3 * power), noise + white * len(power)
-    mean, variance = np.zeros(values.shape, complex), np.full(values.shape, power.sum())
-    passed = np.zeros(len(values))
-    everywhere = powers(-delays, tones) if fixed else _responses(tones, Comb(tones[seen]), delays, power)
-    for rows, atoms, data in model.blocks:
-        weighted = atoms * power
-        signal, modes = np.linalg.eigh(weighted @ atoms.conj().T)
-        modes, total = modes[:, signal > 1e-4 * noise], signal[signal > 1e-4 * noise] + noise
-        cross = everywhere @ (weighted.conj().T @ modes)
-        mean[rows] = (data.T @ modes.conj() / total) @ cross.T
-        shares = squared(cross) / total
-        variance[rows] = np.maximum(power.sum() - shares.sum(axis=1), 0)
-        passed[rows] = noise * np.mean(shares[seen] @ (1 / total))
-    return Wiener(mean, variance, passed, noise, delays, power)
+    responses = powers(-delays, tones) if fixed else _responses(tones, Comb(tones[seen]), delays, power)
+    posterior = _posterior(model, responses, seen, len(values), power, noise)
+    if plain.expected.sum() < FEW and weight < 1 - 1e-4 and seen.sum() > 2:
+        averaged, likelihood = _averaged(tones, values, mask, model, plain)
+        weight = expit(np.logaddexp(plain.likelihood, detailed.likelihood - cost) - BY_CHANCE - likelihood)
+        posterior = mixture([averaged, posterior], np.array([1 - weight, weight]))
+    return Wiener(*posterior, delays, power)
 
 
 def _fit_parts(
@@ -139,16 +178,18 @@ def _fit_parts(
     guess *= (coarse[1] - coarse[0]) * span / (2 * np.pi * len(seen))
     if count == 1:
         return _fit(tones, values, mask, delays, guess, noise, fixed)
-    mean, variance, parts = np.zeros(values.shape, complex), np.zeros(values.shape), []
+    mean, parts = np.zeros(values.shape, complex), []
+    variance, scatter = np.zeros((2, *values.shape))
     for start, end in pairwise(cuts):
         inside = (tones > start - overlap) & (tones < end + overlap)
         part = _fit(tones[inside], values[:, inside], mask[:, inside], delays, guess, noise, fixed)
         rising, falling = (np.clip(0.5 + (tones[inside] - cut) / overlap, 0, 1) for cut in (start, end))
         mean[:, inside] += (rising - falling) * part.mean
         variance[:, inside] += (rising - falling) * part.variance
+        scatter[:, inside] += (rising - falling) * part.scatter
         parts.append(part)
     passed, power = np.mean([p.passed for p in parts], axis=0), np.mean([p.power for p in parts], axis=0)
-    return Wiener(mean, variance, passed, float(np.mean([p.noise for p in parts])), delays, power)
+    return Wiener(mean, variance, scatter, passed, float(np.mean([p.noise for p in parts])), delays, power)
 
 
 def blind_wiener(tones: Array, values: Array, mask: Array, earliest: float | None = None) -> Wiener:
