@@ -31,25 +31,27 @@ class Labels:
     """The horizons of a `section`, from a first pass over the `parts` of its result."""
 
     def __init__(self, section: xr.DataArray, period: float, parts: Parts) -> None:
-        horizons, self.period = (
-            Horizons(line_numbers(section), places_across(section), section.sizes["time"], period),
-            period,
-        )
+        self.line, self.period = line_numbers(section), period
+        horizons = Horizons(self.line, places_across(section), section.sizes["time"], period)
+        self.latest: tuple[slice, Picks] | None = None  # spares a section of one piece its second pass
         for traces, fields in parts:
-            horizons.add(self._picks(fields), traces.start)
-        self.numbers, self.energies = horizons.finish()
+            horizons.add(self._picks(traces, fields), traces.start)
+        self.numbers, self.strengths = horizons.finish()
 
     def strongest(self, count: int) -> Array:
-        return np.argsort(-self.energies, kind="stable")[:count]
+        return np.argsort(-self.strengths, kind="stable")[:count]
 
-    def _picks(self, fields: Fields) -> Picks:
-        return pick(fields["event"], fields["reflectivity"], fields["shift"], self.period)
+    def _picks(self, traces: slice, fields: Fields) -> Picks:
+        if self.latest is None or self.latest[0] != traces:
+            spikes = fields["event"], fields["reflectivity"], fields["shift"]
+            self.latest = traces, pick(*spikes, self.line[traces], self.period)
+        return self.latest[1]
 
     def added(self, parts: Parts) -> Iterator[tuple[slice, Fields]]:
         """The same `parts` with their `horizon`."""
         done = 0
         for traces, fields in parts:
-            picks, horizon = self._picks(fields), np.zeros(fields["event"].shape, np.int32)
+            picks, horizon = self._picks(traces, fields), np.zeros(fields["event"].shape, np.int32)
             horizon[picks.trace, picks.sample] = self.numbers[done + picks.segment]
             done += picks.segment.max(initial=-1) + 1
             yield traces, fields | {"horizon": horizon}

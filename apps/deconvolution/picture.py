@@ -22,10 +22,10 @@ MAPPED = 4
 
 
 def draw_events(axes: Axes, event: Array, strength: Array, across: Array, down: Array) -> int:
-    """Trace the events with the most energy, each in a colour. Returns how many were drawn."""
+    """Trace the events with the greatest summed amplitude, each in a colour. Returns how many were drawn."""
     trace, sample = np.nonzero(event)
     label = event[trace, sample]
-    total = np.bincount(label, (np.abs(strength[trace, sample]) / clip_level(strength)) ** 2, minlength=1)
+    total = np.bincount(label, np.abs(strength[trace, sample]), minlength=1)
     chosen = np.sort(np.argsort(-total)[: min(DRAWN_EVENTS, np.count_nonzero(total))])
     paths = [np.c_[across[trace[label == e]], down[sample[label == e]]] for e in chosen]
     colours = colormaps["Dark2"](np.arange(len(paths)) % 7)
@@ -47,11 +47,8 @@ def _strongest_picks(result: xr.Dataset) -> pd.DataFrame | None:
     if "horizon" not in result or places_across(result.horizon) is None:
         return None
     picks = horizon_table(result)
-    return picks[
-        picks.horizon.isin(
-            (picks.amplitude.astype(float) ** 2).groupby(picks.horizon).sum().nlargest(MAPPED).index
-        )
-    ]
+    strengths = picks.amplitude.abs().groupby(picks.horizon).sum()
+    return picks[picks.horizon.isin(strengths.nlargest(MAPPED).index)]
 
 
 def _draw_map(axes: Axes, picks: pd.DataFrame) -> None:

@@ -4,6 +4,7 @@ Picks arrive a piece at a time. Of the earlier ones, only a few numbers for each
 """
 
 from array import array
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,12 @@ from scipy import ndimage
 
 from sparsense.operators.checks import Array
 
+from .faults import fault_zones
+
 # In periods: a jump that is a fault, and the steepest step from one line to the next.
 THROW, ACROSS = 0.12, 0.5
+# A step of so many deviations, in time and amplitude together, is one in a hundred.
+UNUSUAL = 3.0
 # The traces that a horizon may miss, and the picks at a segment's end that give its course.
 MAX_GAP, COURSE = 16, 6
 # Joined segments differ in amplitude by at most this factor.
@@ -23,7 +28,8 @@ BATCH = 100_000
 # Horizons are kept apart by the picks that they both have among at least so many of the latest traces.
 REMEMBERED = 20_000
 
-Spans = dict[int, list[tuple[int, int]]]  # by line, the first and last traces of segments
+# By line: the first and last traces of segments, and whether each ends at a fault.
+Spans = dict[int, list[tuple[int, int, bool]]]
 
 
 class Picks(NamedTuple):
@@ -32,19 +38,49 @@ class Picks(NamedTuple):
     time: Array  # in samples
     amplitude: Array
     segment: Array  # from 0; the picks of each are together, in the order of their traces
+    fault_before: Array  # whether the reflectors around show a fault towards the trace before
+    fault_after: Array
 
 
-def pick(event: Array, reflectivity: Array, shift: Array, period: float) -> Picks:
-    """The spikes of some traces, with their events cut into segments where they jump."""
-    trace, sample = np.nonzero(event)
+def _steps(values: Array, same: Array) -> Array:
+    """Between consecutive `values`, the step of their means over a few picks of the `same` segment.
+
+    It is in deviations, as the median of such steps gives them.
+    """
+    segment, places = np.r_[0, np.cumsum(~same)], np.arange(1, len(values))
+    edges, sums = np.flatnonzero(np.r_[True, ~same, True]), np.r_[0, np.cumsum(values)]
+    before = np.minimum(places - edges[segment[:-1]], COURSE // 2)
+    after = np.minimum(edges[segment[1:] + 1] - places, COURSE // 2)
+    steps = (sums[places + after] - sums[places]) / after - (sums[places] - sums[places - before]) / before
+    steps /= np.sqrt(1 / before + 1 / after)
+    return steps / (np.median(np.abs(steps[same])) / 0.6745 + 1e-9)
+
+
+def pick(event: Array, reflectivity: Array, shift: Array, line: Array, period: float) -> Picks:
+    """The spikes of some traces, with their events cut into segments where they jump.
+
+    Where the reflectors around show a fault, any step in time or amplitude beyond the scatter is a jump.
+    """
+    trace, sample = np.divmod(np.flatnonzero(event != 0), event.shape[1])
     order = np.argsort(event[trace, sample], kind="stable")
     trace, sample = trace[order], sample[order]
     time, amplitude = sample + shift[trace, sample].astype(float), reflectivity[trace, sample]
+    size = np.abs(amplitude) / np.abs(amplitude).max(initial=0) + 1e-30
     same, gap = np.diff(event[trace, sample]) == 0, np.maximum(np.diff(trace), 1)
     slope = np.where(same, np.diff(time) / gap, 0)
-    jump = np.abs(slope - ndimage.median_filter(slope, 5, mode="mirror")) * gap > max(THROW * period, 1)
-    segment = np.r_[0, np.cumsum(~same | jump)][: len(trace)]
-    return Picks(trace, sample, time, np.abs(amplitude) if np.iscomplexobj(amplitude) else amplitude, segment)
+    step = (slope - ndimage.median_filter(slope, 5, mode="mirror")) * gap
+    same &= np.abs(step) <= max(THROW * period, 1)
+    after = before = np.zeros(len(trace), bool)
+    if same.any():
+        depth = (sample / period).astype(int)
+        score = np.hypot(_steps(np.r_[0, np.cumsum(step * same)], same), _steps(np.log(size), same)) * same
+        unusual = (score > UNUSUAL) & (score == ndimage.maximum_filter1d(score, COURSE - 1))
+        zones = fault_zones(trace, depth, size, np.append(~same | unusual, True), line)
+        after, before = zones[depth, trace], zones[depth, trace - 1]
+        same &= ~(unusual & (after[:-1] | before[1:]))
+    segment = np.r_[0, np.cumsum(~same)][: len(trace)]
+    signed = np.abs(amplitude) if np.iscomplexobj(amplitude) else amplitude
+    return Picks(trace, sample, time, signed, segment, before, after)
 
 
 def _course(picks: Picks, distance: Array) -> tuple[Array, Array]:
@@ -56,14 +92,10 @@ def _course(picks: Picks, distance: Array) -> tuple[Array, Array]:
     return (sy - slope * sx) / n, slope
 
 
-def _nearest(keys: Array, wanted: Array) -> Array:
-    """The index of the nearest of `keys` to each of the `wanted`."""
-    order = np.argsort(keys)
-    after = np.searchsorted(keys[order], wanted).clip(0, len(keys) - 1)
-    before = np.maximum(after - 1, 0)
-    return order[
-        np.where(np.abs(keys[order[before]] - wanted) < np.abs(keys[order[after]] - wanted), before, after)
-    ]
+def _nearest(keys: Array, order: Array, wanted: Array) -> Array:
+    """The index of the nearest of `keys` to each of the `wanted`. `order` sorts the keys."""
+    rising = keys[order]
+    return order[np.searchsorted((rising[1:] + rising[:-1]) / 2, wanted)]
 
 
 def _alike(one: Array, other: Array) -> Array:
@@ -97,6 +129,8 @@ class Horizons:
         table["time"], table["amplitude"] = (
             np.bincount(picks.segment, x) / count for x in (picks.time, picks.amplitude)
         )
+        table["fault_before"] = picks.fault_before[np.cumsum(count) - count]
+        table["fault_after"] = picks.fault_after[np.cumsum(count) - 1]
         numbers = range(len(self.root), len(self.root) + len(count))
         self.segments.append(pd.DataFrame(table, numbers))
         self.sums.append(np.array([count, count * table["time"], table["amplitude"]], np.float32))
@@ -114,7 +148,8 @@ class Horizons:
         line, width = self.line[trace.astype(int)], np.ptp(self.across) + 1
         key = (2 * (line * width + self.across[trace.astype(int)]) + (amplitude > 0)) * self.stride + time
         own = np.arange(self.last.shape[1], len(key))
-        other = _nearest(key, wanted := key[own] - 2 * width * self.stride)
+        wanted = key[own] - 2 * width * self.stride
+        other = _nearest(key, np.argsort(key), wanted)
         near = (np.abs(key[other] - wanted) <= ACROSS * self.period) & _alike(
             amplitude[own], amplitude[other]
         )
@@ -124,15 +159,23 @@ class Horizons:
 
     def _across_gaps(self, table: pd.DataFrame) -> Array:
         """Pairs of segments in one line, with their weight: (pair, 3)."""
-        first, last, count, line, start, start_slope, end, end_slope, _, amplitude = table.to_numpy().T
-        keys, links = (2 * first + (amplitude > 0)) * self.stride + start, []
+        left = table[~table.fault_after]
+        rows = np.flatnonzero(~table.fault_after)
+        links = []
+        last, end, slope, amplitude = left[["last", "end", "end_slope", "amplitude"]].to_numpy().T
+        right = {name: column.to_numpy() for name, column in table.items()}
+        keys = (2 * right["first"] + (right["amplitude"] > 0)) * self.stride + right["start"]
+        order = np.argsort(keys)
         for gap in range(1, MAX_GAP + 2):
-            to = _nearest(keys, (2 * (last + gap) + (amplitude > 0)) * self.stride + end + end_slope * gap)
-            miss = np.abs(end + end_slope * gap / 2 - start[to] + start_slope[to] * gap / 2)
-            shorter = np.minimum(count, count[to])
-            good = (first[to] == last + gap) & (line[to] == line) & _alike(amplitude, amplitude[to])
-            good &= (miss < self.tolerance) & (2 * shorter >= gap)
-            links.append(np.c_[np.flatnonzero(good), to[good], np.minimum(shorter, MAX_GAP)[good] / gap**0.5])
+            wanted = (2 * (last + gap) + (amplitude > 0)) * self.stride + end + slope * gap
+            to = _nearest(keys, order, wanted)
+            miss = np.abs(end + (slope + right["start_slope"][to]) * gap / 2 - right["start"][to])
+            near = (right["first"][to] == last + gap) & (miss < self.tolerance) & ~right["fault_before"][to]
+            one, to = rows[near], to[near]
+            shorter = np.minimum(right["count"][one], right["count"][to])
+            good = (right["line"][one] == right["line"][to]) & (2 * shorter >= gap)
+            good &= _alike(amplitude[near], right["amplitude"][to])
+            links.append(np.c_[one, to, np.minimum(shorter, MAX_GAP) / gap**0.5][good])
         return np.concatenate(links)
 
     def _across_lines(self, table: pd.DataFrame) -> Array:
@@ -158,19 +201,20 @@ class Horizons:
             segment = root[segment]
         return segment
 
-    def _unite(self, one: int, other: int, own: dict[int, Spans]) -> None:
-        """Join two horizons, unless both have a pick in some trace. `own` has single segments' spans."""
-        (small, gone), (large, kept) = sorted(
-            ((self.spans.get(root) or own.get(root, {}), root) for root in (one, other)),
-            key=lambda part: len(part[0]),
-        )
-        if any(
-            a <= d and c <= b
-            for line, spans in small.items()
-            for a, b in spans
-            for c, d in large.get(line, ())
-        ):
-            return
+    def _unite(self, one: int, other: int, weight: float, own: dict[int, Spans]) -> None:
+        """Join two horizons, unless both have a pick in some trace. `own` has single segments' spans.
+
+        Nor are they joined if they face each other across a fault in more lines than the link's `weight`.
+        """
+        first, second = self.spans.get(one) or own.get(one, {}), self.spans.get(other) or own.get(other, {})
+        (small, gone), (large, kept) = ((second, other), (first, one))[
+            :: 1 if len(second) < len(first) else -1
+        ]
+        for line, spans in small.items():
+            for (a, b, faulted), (c, d, other_faulted) in product(spans, large.get(line, ())):
+                weight -= (faulted and b + 1 == c) or (other_faulted and d + 1 == a)
+                if (a <= d and c <= b) or weight < 0:
+                    return
         for line, spans in small.items():
             large.setdefault(line, []).extend(spans)
         self.root[gone], self.spans[kept] = kept, large
@@ -180,13 +224,14 @@ class Horizons:
         """Join the segments in hand, surest first, and keep those that later ones can reach."""
         table = pd.concat(self.segments)
         links = np.concatenate([self._across_gaps(table), self._across_lines(table)])
-        pairs = links[np.argsort(-links[:, 2], kind="stable"), :2].astype(int)
-        linked = table.iloc[np.unique(pairs)][["line", "first", "last"]]
-        own = {number: {line: [(first, last)]} for number, line, first, last in linked.itertuples()}
-        for pair in table.index.to_numpy()[pairs].tolist():
+        links = links[np.argsort(-links[:, 2], kind="stable")]
+        pairs = links[:, :2].astype(int)
+        linked = table.iloc[np.unique(pairs)][["line", "first", "last", "fault_after"]]
+        own = {row[0]: {row[1]: [row[2:]]} for row in linked.itertuples(name=None)}
+        for pair, weight in zip(table.index.to_numpy()[pairs].tolist(), links[:, 2].tolist(), strict=True):
             one, other = map(self._find, pair)
             if one != other:
-                self._unite(one, other, own)
+                self._unite(one, other, weight, own)
         latest = table["last"].max()
         if self.across is None:
             table = table[table["last"] > latest - 2 * MAX_GAP]
@@ -202,7 +247,7 @@ class Horizons:
         }
 
     def finish(self) -> tuple[Array, Array]:
-        """The horizon of each segment, from 1 in order of mean time; and each horizon's energy, from 0."""
+        """The horizon of each segment, from 1 in order of mean time; and each one's summed size, from 0."""
         if not self.sums:
             return np.zeros(0, np.int32), np.zeros(1)
         self._join()
@@ -212,4 +257,4 @@ class Horizons:
         group, (count, time, amplitude) = np.unique(root, return_inverse=True)[1], np.hstack(self.sums)
         order = np.argsort(np.bincount(group, time) / np.bincount(group, count), kind="stable")
         numbers = (np.argsort(order) + 1).astype(np.int32)[group]
-        return numbers, np.bincount(numbers, count * amplitude.astype(float) ** 2)
+        return numbers, np.bincount(numbers, count * np.abs(amplitude))
