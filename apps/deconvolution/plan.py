@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from sparsense.datasets.formats.missing import find_sentinels
 from sparsense.operators.checks import Array, InputError, as_array, as_choice, as_positive
 from sparsense.recovery.echoes.noise import live_samples
+from sparsense.recovery.echoes.shifts import Table, tabulate
 from sparsense.recovery.runtime import one_blas_thread
 from sparsense.recovery.structural.solve import METHODS
 
@@ -29,6 +31,11 @@ class Plan:
     method: str
     dt: float
     compact: bool  # whether the dense results are rounded, so that they compress
+
+    @cached_property
+    def table(self) -> Table:
+        """The wavelet at times between the samples."""
+        return tabulate(self.wavelets.operator(len(self.frame.time)))
 
 
 def line_numbers(section: xr.DataArray) -> Array:

@@ -1,6 +1,7 @@
 """The deconvolution of one piece of a section."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,9 +56,9 @@ def _rounded(plan: Plan, name: str, values: Array) -> Array:
 
 def _fit(plan: Plan, fields: Fields) -> Array:
     spikes = fields["reflectivity"]
-    A = plan.wavelets.operator(spikes.shape[1])
     if fields["shift"].any():
-        return echo(A, spikes, fields["shift"]).astype(spikes.dtype)
+        return echo(plan.table, spikes, fields["shift"]).astype(spikes.dtype)
+    A = plan.wavelets.operator(spikes.shape[1])
     return A.matmat(fields.get("component", spikes).reshape(len(spikes), -1).T).T.astype(spikes.dtype)
 
 
@@ -74,22 +75,16 @@ def completed(plan: Plan, data: Array, fields: Fields, fit: Array | None = None)
     return fields | {"fit": fit, "residual": defined(data)[0] - fit, "impedance": impedance}
 
 
-def _levels(plan: Plan, scaled: Array, live: Array, scale: float) -> Levels:
-    levels = estimate_levels(scaled, live, plan.wavelets.taps)
-    if plan.noise is None:
-        return levels
-    given = np.where(live, plan.noise / scale, np.inf)
-    return Levels(np.where(live, given, np.nan), given, levels.clutter)
-
-
-def _nothing(traces: Array, dtype: np.dtype, windows: int) -> Fields:
+def _nothing(plan: Plan, shape: tuple[int, ...], dtype: np.dtype) -> Fields:
     """The fields of traces in which nothing is found."""
-    count = len(traces)
-    return {
-        "reflectivity": np.zeros(traces.shape, dtype),
-        "broadband": np.zeros(traces.shape, dtype),
-        "shift": np.zeros(traces.shape, np.float32),
-        "noise": np.full(traces.shape, np.nan, np.finfo(dtype).dtype),
+    count, wavelets = shape[0], len(plan.wavelets.taps)
+    windows = len(Windows(shape[1], plan.wavelets.period).centres)
+    components = {"component": np.zeros((count, wavelets, shape[1]), dtype)} if wavelets > 1 else {}
+    return components | {
+        "reflectivity": np.zeros(shape, dtype),
+        "broadband": np.zeros(shape, dtype),
+        "shift": np.zeros(shape, np.float32),
+        "noise": np.full(shape, np.nan, np.finfo(dtype).dtype),
         "iterations": np.zeros(count, int),
         "stop_reason": np.full(count, "no live samples"),
         "coherent": np.zeros((count, 2, windows)),
@@ -97,81 +92,123 @@ def _nothing(traces: Array, dtype: np.dtype, windows: int) -> Fields:
     }
 
 
+class Traces(NamedTuple):
+    """A piece of the section with a peak of 1, which was `scale`."""
+
+    values: Array
+    live: Array
+    scale: float
+    line: Array
+
+    @property
+    def alive(self) -> Array:
+        return np.asarray(self.live.any(axis=1))
+
+
+class Limits(NamedTuple):
+    """What a spike has to exceed."""
+
+    levels: Levels
+    least: Array
+
+
+def _limits(plan: Plan, traces: Traces) -> Limits:
+    levels = estimate_levels(traces.values, traces.live, plan.wavelets.taps)
+    if plan.noise is not None:
+        given = np.where(traces.live, plan.noise / traces.scale, np.inf)
+        levels = Levels(np.where(traces.live, given, np.nan), given, levels.clutter)
+    if plan.min_amplitude is not None:
+        return Limits(levels, np.array(plan.min_amplitude / traces.scale))
+    A = plan.wavelets.operator(traces.values.shape[1])
+    return Limits(levels, least_amplitude(A, traces.values, levels.clutter, plan.wavelets.period))
+
+
+def _dense(plan: Plan, traces: Traces, dtype: np.dtype) -> tuple[Neighbours | None, Fields]:
+    """What needs no spikes: the dips, `broadband` and the traces' agreement. Complex data have none."""
+    if dtype.kind == "c":
+        return None, {}
+    alive, windows = traces.alive, Windows(traces.values.shape[1], plan.wavelets.period)
+    neighbours = Neighbours(windows, windows.spectra(traces.values[alive]), np.diff(traces.line[alive]) == 0)
+    stacked = plan.wavelets.stack(neighbours)
+    dense, agreed = np.zeros(traces.values.shape, dtype), np.zeros((len(alive), 2))
+    dense[alive] = broadband(stacked) * traces.live[alive]
+    dense *= traces.scale / plan.wavelets.peak
+    agreed[alive] = agreement(neighbours, stacked.wavelet)
+    return neighbours, {"broadband": _rounded(plan, "broadband", dense), "agreement": agreed}
+
+
+def _geometry(plan: Plan, line: Array, neighbours: Neighbours | None) -> Geometry:
+    period, reach = plan.wavelets.period, plan.reach
+    if reach is None:
+        measured = 0 if neighbours is None else int(np.ceil(neighbours.steepest() + 0.25))
+        reach = max(1, round(period * DIP_IN_PERIODS), measured)
+    return Geometry(line - line[0], reach, max(1.0, period / STEPS_PER_PERIOD))
+
+
 def _spikes(
-    plan: Plan, scaled: Array, live: Array, scale: float, geometry: Geometry, progress: Progress
-) -> tuple[Array, Fields]:
-    """The spikes (trace, wavelet x time) of the `scaled` traces, and the fields that go with them."""
-    wavelets, levels, count = plan.wavelets, _levels(plan, scaled, live, scale), len(scaled)
-    A, period = wavelets.operator(scaled.shape[1]), wavelets.period
-    if plan.min_amplitude is None:
-        least = least_amplitude(A, scaled, levels.clutter, period)
-    else:
-        least = np.array(plan.min_amplitude / scale)
+    plan: Plan, traces: Traces, limits: Limits, geometry: Geometry, dtype: np.dtype, progress: Progress
+) -> Fields:
+    """The spikes, and the fields that go with them."""
+    wavelets, levels, (count, samples) = plan.wavelets, limits.levels, traces.values.shape
     with held():  # `as_result` speaks for all pieces
-        solved = find_spikes(A, scaled, levels.misfit, least, geometry, plan.method, progress)
-    spikes, noise = solved.x.T, (levels.noise * np.float64(scale))
+        A = wavelets.operator(samples)
+        solved = find_spikes(A, traces.values, levels.misfit, limits.least, geometry, plan.method, progress)
+    spikes, noise = solved.x.T, (levels.noise * np.float64(traces.scale)).astype(np.finfo(dtype).dtype)
     fields = {
-        "noise": noise,
+        "noise": _rounded(plan, "noise", noise),
         "iterations": np.full(count, solved.iterations),
         "stop_reason": np.full(count, solved.stop_reason),
     }
     if not np.iscomplexobj(spikes) and len(wavelets.taps) == 1 and plan.method == "auto":
         error = GIVEN_ERROR if wavelets.source == "given" else ESTIMATED_ERROR
-        spikes, fields["shift"] = refine_spikes(A, scaled, live, levels.noise, spikes, period, error)
-    return spikes, fields
+        spikes, fields["shift"] = refine_spikes(
+            plan.table, traces.values, traces.live, levels.noise, spikes, wavelets.period, error
+        )
+    components = (spikes.reshape(count, -1, samples) * traces.scale).astype(dtype)
+    fields |= {"component": components} if len(wavelets.taps) > 1 else {}
+    return fields | {"reflectivity": components.sum(axis=1)}
 
 
-def _dense(
-    plan: Plan, neighbours: Neighbours, fields: Fields, fit: Array, live: Array, scale: float
-) -> Fields:
-    """`broadband`, and the sums for the check."""
-    alive, stacked = live.any(axis=1), plan.wavelets.stack(neighbours)
-    dense, coherent, agreed = (np.zeros_like(x) for x in (fit, fields["coherent"], fields["agreement"]))
-    dense[alive] = broadband(stacked) * live[alive] * (scale / plan.wavelets.peak)
-    coherent[alive] = coherent_energy(neighbours, fit[alive] / scale) * np.float64(scale) ** 2
-    agreed[alive] = agreement(neighbours, stacked.wavelet)
-    return {"broadband": _rounded(plan, "broadband", dense), "coherent": coherent, "agreement": agreed}
+def _energy(values: Array, live: Array) -> Array:
+    return np.sum(np.square(np.abs(values), dtype=float), axis=1, where=live)
+
+
+def _beside(*steps: Callable[[], Any]) -> list[Any]:
+    return in_threads(lambda step: step(), steps)
 
 
 @one_blas_thread()
 def solve_traces(plan: Plan, data: Array, line: Array, progress: Progress = None) -> Fields:
     """The result's variables for `data` (trace, time), but for `horizon`; and those of `PER_TRACE`."""
-    (traces, undefined), wavelets, period = defined(data), plan.wavelets, plan.wavelets.period
-    scaled, live, scale = normalised(traces)
-    alive, windows = np.asarray(live.any(axis=1)), Windows(traces.shape[1], period)
-    dtype = answer_type(wavelets.taps.dtype, traces.dtype)
-    fields = _nothing(traces, dtype, len(windows.centres))
-    neighbours, reach = None, max(1, round(period * DIP_IN_PERIODS))
-    if dtype.kind == "f" and alive.any():
-        neighbours = Neighbours(windows, windows.spectra(scaled[alive]), np.diff(line[alive]) == 0)
-        reach = max(reach, int(np.ceil(neighbours.steepest() + 0.25)))
-    reach = reach if plan.reach is None else plan.reach
-    geometry = Geometry(line - line[0], reach, max(1.0, period / STEPS_PER_PERIOD))
-    components = np.zeros((len(traces), len(wavelets.taps), traces.shape[1]), dtype)
+    recorded, undefined = defined(data)
+    traces = Traces(*normalised(recorded), line)
+    dtype, alive = answer_type(plan.wavelets.taps.dtype, recorded.dtype), traces.alive
+    fields, neighbours = _nothing(plan, recorded.shape, dtype), None
+    geometry = _geometry(plan, line, None)
     if alive.any():
-        spikes, found = _spikes(plan, scaled, live, scale, geometry, progress)
-        components[:] = spikes.reshape(components.shape) * scale
-        fields |= found | {"noise": _rounded(plan, "noise", found["noise"].astype(fields["noise"].dtype))}
-    fields["reflectivity"] = fields["broadband"] = components.sum(axis=1)
-    fields |= {"component": components} if len(wavelets.taps) > 1 else {}
+        (neighbours, dense), limits = _beside(
+            lambda: _dense(plan, traces, dtype), lambda: _limits(plan, traces)
+        )
+        geometry = _geometry(plan, line, neighbours)
+        spikes = _spikes(plan, traces, limits, geometry, dtype, progress)
+        fields |= spikes | {"broadband": spikes["reflectivity"]} | dense
 
     def waveforms() -> Fields:
         fit = _fit(plan, fields)
-        dense = {} if neighbours is None else _dense(plan, neighbours, fields, fit, live, scale)
-        return completed(plan, traces, fields | dense, fit)
+        if neighbours is not None:
+            energy = coherent_energy(neighbours, fit[alive] / traces.scale)
+            fields["coherent"][alive] = energy * np.float64(traces.scale) ** 2
+        return completed(plan, recorded, fields, fit)
 
-    def events() -> Fields:
-        return {"event": label_events(fields["reflectivity"], alive, geometry.line, reach, geometry.unit)}
+    def events() -> Array:
+        return label_events(fields["reflectivity"], alive, geometry.line, geometry.reach, geometry.unit)
 
-    result, linked = in_threads(lambda step: step(), (waveforms, events))
-    return (
-        result
-        | linked
-        | {
-            "alive": alive,
-            "undefined": undefined,
-            "energy": np.sum(np.square(np.abs(traces), dtype=float), axis=1, where=live),
-            "residual_energy": np.sum(np.square(np.abs(result["residual"]), dtype=float), axis=1, where=live),
-            "reach": np.full(len(traces), reach),
-        }
-    )
+    result, event = _beside(waveforms, events)
+    return result | {
+        "event": event,
+        "alive": alive,
+        "undefined": undefined,
+        "energy": _energy(recorded, traces.live),
+        "residual_energy": _energy(result["residual"], traces.live),
+        "reach": np.full(len(recorded), geometry.reach),
+    }

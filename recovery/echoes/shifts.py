@@ -53,16 +53,20 @@ def tabulate(A: Convolution) -> Table:
 
 
 @inline
-def _add(table: Table, residual: Array, sample: int, phase: int, amplitude: float) -> None:
-    """Rows are padded by the wavelet's origin, so that an atom starts at its own sample."""
-    shapes, which, at, first = (
-        table.shapes,
-        np.uint64(table.which[sample]),
-        np.uint64(phase),
-        np.uint64(sample),
-    )
+def _add(table: Table, residual: Array, sample: int, phase: int, amplitude: float, start: int = 0) -> None:
+    """Rows are padded by the wavelet's origin, so that an atom begins at its own sample, less the `start`."""
+    shapes, which, at = table.shapes, np.uint64(table.which[sample]), np.uint64(phase)
+    first = np.uint64(sample - start)
     for i in range(np.uint64(shapes.shape[2])):
         residual[first + i] += amplitude * shapes[which, at, i]
+
+
+@inline
+def _energy(values: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i] ** 2
+    return total
 
 
 @leaf
@@ -92,36 +96,44 @@ def _move(table: Table, residual: Array, weight: Array, x: Array, phases: Array,
         _add(table, residual, j, phases[j], -amplitude)
 
 
-@kernel
-def _best_few(
-    table: Table, target: Array, first: int, last: int, step: int, price: float
-) -> tuple[Array, Array]:
-    """The one or two spikes that explain most of `target` for their `price`.
+@leaf
+def _correlate(shapes: Array, signal: Array, step: int, out: Array) -> None:
+    """The products of `signal` with one wavelet's `shapes`, placed at every `step`-th phase."""
+    for k in range(len(out)):
+        sample, phase = np.uint64(k * step // PHASES), np.uint64(k * step % PHASES)
+        total = 0.0
+        for i in range(np.uint64(shapes.shape[1])):
+            total += shapes[phase, i] * signal[sample + i]
+        out[k] = total
 
-    It starts at the atom of `first`. Returns their places in phases from there, at multiples of `step`, and
-    their amplitudes.
+
+@kernel
+def _best_few(shapes: Array, target: Array, step: int, price: float) -> tuple[Array, Array]:
+    """The one or two spikes with a wavelet's `shapes` that explain most of `target` for their `price`.
+
+    Returns their places in phases from its start, at multiples of `step`, and their amplitudes.
     """
-    count = (last - first + 1) * PHASES // step
-    atoms = np.zeros((count, len(target)))
-    for k in range(count):
-        sample, phase = divmod(k * step, PHASES)
-        atoms[k, sample : sample + table.shapes.shape[2]] = table.shapes[table.which[first + sample], phase]
-    gram, seen = atoms @ atoms.T, atoms @ target
-    best, chosen, amplitudes = 0.0, (0, -1), (0.0, 0.0)
-    for k in range(count):
-        gain = seen[k] ** 2 / gram[k, k]
-        if gain > best:
-            best, chosen, amplitudes = gain, (k, -1), (seen[k] / gram[k, k], 0.0)
-        for m in range(k - (-3 * PHASES // (2 * step)), count):
-            determinant = gram[k, k] * gram[m, m] - gram[k, m] ** 2
-            if determinant > 0.02 * gram[k, k] * gram[m, m]:
-                a = (gram[m, m] * seen[k] - gram[k, m] * seen[m]) / determinant
-                b = (gram[k, k] * seen[m] - gram[k, m] * seen[k]) / determinant
-                gain = a * seen[k] + b * seen[m] - price
-                if gain > best:
-                    best, chosen, amplitudes = gain, (k, m), (a, b)
-    size = 1 + (chosen[1] >= 0)
-    return np.array(chosen)[:size] * step, np.array(amplitudes)[:size]
+    count = (len(target) - shapes.shape[1] + 1) * PHASES // step
+    seen, overlap, atom = np.empty(count), np.empty(count), np.zeros(len(target))
+    atom[: shapes.shape[1]] = shapes[0]
+    _correlate(shapes, target, step, seen)
+    _correlate(shapes, atom, step, overlap)  # of two atoms, by their distance
+    own, first, apart = overlap[0], np.argmax(np.abs(seen)), 0
+    best = seen[first] ** 2 / own + price
+    for lag in range(-(-3 * PHASES // (2 * step)), count):
+        determinant = own**2 - overlap[lag] ** 2
+        if determinant <= 0.02 * own**2:
+            continue
+        later, square, cross = seen[lag:], own / determinant, 2 * overlap[lag] / determinant
+        for k in range(len(later)):
+            gain = square * (seen[k] ** 2 + later[k] ** 2) - cross * seen[k] * later[k]
+            if gain > best:
+                best, first, apart = gain, k, lag
+    if apart == 0:
+        return np.array([first * step]), np.array([seen[first] / own])
+    pair = np.array([seen[first], seen[first + apart]])
+    amplitudes = (own * pair - overlap[apart] * pair[::-1]) / (own**2 - overlap[apart] ** 2)
+    return np.array([first * step, (first + apart) * step]), amplitudes
 
 
 @kernel
@@ -137,7 +149,7 @@ def _resolve(
 ) -> None:
     """Try one or two spikes in place of each cluster. `error` is the wavelet's, as a share of an echo."""
     spikes, taps, reach = np.flatnonzero(x), table.shapes.shape[2], int(period / 2) + 1
-    norm = np.sum(table.shapes[0, 0] ** 2)
+    norm = _energy(table.shapes[0, 0])
     coarse, start = max(16, min(PHASES, 1 << int(np.log2(period * PHASES / 8)))), 0
     for end in range(len(spikes)):
         if end + 1 < len(spikes) and spikes[end + 1] - spikes[end] <= period + 1:
@@ -148,30 +160,30 @@ def _resolve(
             continue
         core = slice(max(table.origin - reach, 0), min(table.origin + reach + 1, taps) + last - first)
         left, target = residual[first : last + taps], residual[first : last + taps].copy()
-        if np.sum(x[members] ** 2) * norm < CLEAR * noise[members[0]] ** 2:
+        if _energy(x[members]) * norm < CLEAR * noise[members[0]] ** 2:
             continue
         for j in members:
-            target[j - first : j - first + taps] += x[j] * table.shapes[table.which[j], phases[j]]
-        energy, variance = np.sum(target[core] ** 2), noise[members[0]] ** 2
-        before, price = np.sum(left[core] ** 2), PRICE * variance + error**2 * energy
+            _add(table, target, j, phases[j], x[j], first)
+        energy, variance = _energy(target[core]), noise[members[0]] ** 2
+        before, price = _energy(left[core]), PRICE * variance + error**2 * energy
         excess = before - len(left[core]) * variance
         if excess > EXPLAINED * energy or (len(members) == 1 and excess < price):
             continue
         # Among dense reflectors, no few spikes leave only noise.
-        if np.sum(left**2) - before > QUIET * (len(left) - len(left[core])) * variance + excess / 4:
+        if _energy(left) - before > QUIET * (len(left) - len(left[core])) * variance + excess / 4:
             continue
         # Coarse searches rule most out.
         limit = min(QUIET * len(left[core]) * variance + price, before + price * (len(members) - 1))
         for stride in (coarse, coarse // 4, coarse // 16):
             rounding = energy * (np.pi * stride / PHASES / period) ** 2  # what the stride may leave
-            places, amplitudes = _best_few(table, target, first, last, stride, price)
+            places, amplitudes = _best_few(
+                table.shapes[table.which[(first + last) // 2]], target, stride, price
+            )
             trial = target.copy()
             for k in range(len(places)):
                 sample, phase = divmod(places[k], PHASES)
-                trial[sample : sample + taps] -= (
-                    amplitudes[k] * table.shapes[table.which[first + sample], phase]
-                )
-            after = np.sum(trial[core] ** 2)
+                _add(table, trial, first + sample, phase, -amplitudes[k], first)
+            after = _energy(trial[core])
             gain = before - after + price * (len(members) - len(places)) - variance
             if after > limit + rounding / 2 or gain < -rounding - (price if stride == coarse else 0):
                 break
@@ -204,13 +216,13 @@ def _refine(
 
 
 def refine_spikes(
-    A: Convolution, data: Array, live: Array, noise: Array, spikes: Array, period: float, error: float
+    table: Table, data: Array, live: Array, noise: Array, spikes: Array, period: float, error: float
 ) -> tuple[Array, Array]:
     """The real `spikes` (trace, time) refined, and their shifts in samples.
 
     `noise` is the deviation at each sample, and `error` that of the wavelet as a share of its norm.
     """
-    table, x = tabulate(A), np.array(spikes, np.float64, order="C")
+    x = np.array(spikes, np.float64, order="C")
     shift = np.zeros(x.shape, np.float32)
 
     def solve(rows: slice) -> None:
@@ -228,9 +240,9 @@ def _echo(table: Table, trace: Array, sample: Array, phase: Array, amplitude: Ar
         _add(table, out[trace[k]], sample[k], phase[k], amplitude[k])
 
 
-def echo(A: Convolution, spikes: Array, shift: Array) -> Array:
+def echo(table: Table, spikes: Array, shift: Array) -> Array:
     """The traces that real `spikes` (trace, time) give at their `shift`s."""
-    table, where = tabulate(A), tuple(np.array(index) for index in np.nonzero(spikes))
+    where = np.divmod(np.flatnonzero(spikes != 0), spikes.shape[1])
     out = np.zeros((len(spikes), spikes.shape[1] + table.shapes.shape[2]))
     phases = np.rint((shift[where] + 0.5) * PHASES).astype(np.int64)
     _echo(table, where[0], where[1], phases, spikes[where].astype(np.float64), out)
