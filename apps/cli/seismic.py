@@ -188,10 +188,8 @@ def _process(request: Request, file: Path, job: Job) -> Report:
         section = outline_section(file, request.dt, **request.headers)
     else:
         section = read_section(file, request.dt, request.variable, **request.headers)
-    given, unit = (
-        [read_wavelet(name) if isinstance(name, Path) else name for name in request.wavelets],
-        section.time.units,
-    )
+    given = [read_wavelet(name) if isinstance(name, Path) else name for name in request.wavelets]
+    unit = section.time.units
     settings = {
         **request.settings,
         "wavelet": given[0] if len(given) == 1 else given,

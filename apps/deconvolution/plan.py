@@ -16,9 +16,10 @@ from sparsense.recovery.runtime import one_blas_thread
 from sparsense.recovery.structural.solve import METHODS
 
 from .check import check_envelope, check_interval
+from .estimation import resolve_wavelets
 from .framing import Frame, frame_of
 from .pieces import is_large, sample_runs
-from .wavelets import Wavelets, resolve_wavelets
+from .wavelets import Wavelets
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ def make_plan(
     joined = (np.diff(index) == 1) & (np.diff(line[index]) == 0)
     # With nothing live, the spectrum of one spike stands in, and the answer is empty.
     basis = scaled[live.any(axis=1)] if live.any() else np.eye(1, samples, samples // 2)
-    wavelets, reach = resolve_wavelets(wavelet, phase, basis, joined, dt), None
+    wavelets = resolve_wavelets(wavelet, phase, basis, joined, dt)
+    reach = None
     if max_dip is not None:
         dip = as_positive(max_dip, "max_dip", or_zero=True) / dt
         if dip > max(samples / 2, 4 * wavelets.period):

@@ -27,10 +27,8 @@ OTHER_UNITS = {"event": "1", "horizon": "1", "shift": "samples"}
 def as_result(plan: Plan, section: xr.DataArray, fields: Fields) -> xr.Dataset:
     """Label what `solve_traces` found. The solver is reported where it took longest."""
     units, wavelets, fit = str(section.attrs.get("units", "1")), plan.wavelets, fields["fit"]
-    labels, vertical = (
-        dict.fromkeys(LIKE_THE_DATA, units) | OTHER_UNITS,
-        {"units": section.time.attrs["units"]},
-    )
+    labels = dict.fromkeys(LIKE_THE_DATA, units) | OTHER_UNITS
+    vertical = {"units": section.time.attrs["units"]}
     result = xr.Dataset(
         {
             name: (section.dims, fields[name].reshape(section.shape), {"units": unit})
@@ -38,10 +36,8 @@ def as_result(plan: Plan, section: xr.DataArray, fields: Fields) -> xr.Dataset:
         },
         section.coords,
     )
-    taps, time = (
-        wavelets.taps.astype(fit.dtype if np.iscomplexobj(wavelets.taps) else fit.real.dtype),
-        plan.frame.time,
-    )
+    taps = wavelets.taps.astype(fit.dtype if np.iscomplexobj(wavelets.taps) else fit.real.dtype)
+    time = plan.frame.time
     result.coords["lag"] = ("lag", (np.arange(taps.shape[1]) - taps.shape[1] // 2) * plan.dt, vertical)
     if len(taps) == 1:
         result["wavelet"] = ("lag", taps[0], {"units": "1"})
@@ -106,8 +102,8 @@ def deconvolve(
         time zero in the middle; a DataArray with a time coordinate; or a list of several of these.
     phase : float, "auto", "minimum" or "zero"
         Rotate the wavelet by this many degrees, or by the angle that makes the data most spiky; or make it
-        causal. At 0, a statistical wavelet takes the phase that the strong echoes clearly show; "zero" keeps
-        it.
+        causal. At 0, a statistical wavelet takes the constant phase or the dispersion that the strong echoes
+        clearly show; "zero" keeps it as it is.
     max_dip : float, optional
         The steepest event, in seconds per trace. By default that of the data, and at
         least a third of the wavelet's period.

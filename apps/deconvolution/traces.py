@@ -183,7 +183,8 @@ def solve_traces(plan: Plan, data: Array, line: Array, progress: Progress = None
     recorded, undefined = defined(data)
     traces = Traces(*normalised(recorded), line)
     dtype, alive = answer_type(plan.wavelets.taps.dtype, recorded.dtype), traces.alive
-    fields, neighbours = _nothing(plan, recorded.shape, dtype), None
+    fields = _nothing(plan, recorded.shape, dtype)
+    neighbours = None
     geometry = _geometry(plan, line, None)
     if alive.any():
         (neighbours, dense), limits = _beside(

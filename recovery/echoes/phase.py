@@ -1,7 +1,8 @@
 """The wavelet's phase: that under which the reflectivity is spikiest, if it is so by more than chance.
 
 The evidence for a phase is the likelihood of the lasso's solution under a Laplace prior of unknown scale.
-Dense reflectivity is nearly Gaussian, and gives none.
+Dense reflectivity does not follow that prior, and would favour some phase by chance. So the evidence counts
+only as far as the spikes predict left-out data.
 """
 
 from typing import NamedTuple
@@ -13,12 +14,13 @@ from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
 from ..runtime import in_threads
+from .broadband import spike_weights
 from .segments import MODEL_ERROR, lasso, sample
 from .stacking import Stack
 
 # The constant phases that are tried, in degrees. The best is interpolated between them.
 ANGLES = np.arange(-90, 90, 15)
-# Evidence is clear from this Bayes factor on, which chance gives in at most one section of so many.
+# Evidence is clear from this Bayes factor on, which is the usual 5% level.
 ODDS = 20.0
 # The attenuations that are tried, in that which the spectra show. They understate it where noise hides the
 # high frequencies.
@@ -31,9 +33,6 @@ class Turn(NamedTuple):
     candidate: int
     angle: float  # degrees, from -90 to 90
     evidence: float  # the logarithm of the mean likelihood of all those tried
-
-    def beats(self, evidence: float) -> bool:
-        return self.evidence > evidence + np.log(ODDS)
 
 
 def likelihoods(stacked: Stack, factors: Array, angles: Array = ANGLES) -> Array:
@@ -58,13 +57,21 @@ def likelihoods(stacked: Stack, factors: Array, angles: Array = ANGLES) -> Array
     return table - table[0, np.argmin(np.abs(angles))]
 
 
+def is_clear(evidence: float, stacked: Stack) -> bool:
+    """Whether this logarithm of a Bayes factor for the wavelet of `stacked` is beyond chance."""
+    if evidence <= np.log(ODDS):
+        return False
+    return bool(evidence * np.average(spike_weights(stacked), weights=stacked.windows.filled) > np.log(ODDS))
+
+
 def likeliest_wavelet(stacked: Stack, others: Array) -> int | None:
     """Which of the `others` (candidate, window, frequency) is clearly likelier than the stack's wavelet."""
     level = squared(stacked.wavelet)
     floor = MODEL_ERROR * level.max(axis=1, keepdims=True) + 1e-30
     factors = (others * stacked.wavelet.conj() + floor) / (level + floor)
     table = likelihoods(stacked, np.r_[np.ones_like(factors[:1]), factors], np.zeros(1))[1:, 0]
-    return int(np.argmax(table)) if table.max() > np.log(ODDS) else None
+    best = int(np.argmax(table))
+    return best if is_clear(table[best], stacked._replace(wavelet=others[best])) else None
 
 
 def likeliest(table: Array) -> Turn:

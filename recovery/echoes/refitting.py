@@ -65,10 +65,8 @@ def strong_echoes(A: VaryingConvolution, traces: Array, period: float) -> Echoes
 
 def common_change(A: VaryingConvolution, echoes: Echoes, period: float) -> Array:
     """What the echoes of all stretches differ by from their wavelets, shrunk by their scatter."""
-    changes, stretch = (
-        echoes.shapes - A.shapes[echoes.sample // A.STEP],
-        (echoes.sample / (STRETCH * period)).astype(int),
-    )
+    changes = echoes.shapes - A.shapes[echoes.sample // A.STEP]
+    stretch = (echoes.sample / (STRETCH * period)).astype(int)
     weights = (stretch == np.unique(stretch)[:, None]) * echoes.amplitude**2
     means = weights @ changes / (weights.sum(axis=1, keepdims=True) + 1e-300)
     trust = np.count_nonzero(weights, axis=1) / (np.sum(means**2, axis=1) + 0.02)

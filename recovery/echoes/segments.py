@@ -18,7 +18,8 @@ from .stacking import GROUP, Stack
 # The weight of the l1 norm, where the reflectivity has unit power at each frequency; and the error of the
 # wavelet and the windows, as a share of the peak power. Half or twice either does about as well.
 PENALTY, MODEL_ERROR = 26.0, 3e-3
-# ADMM with over-relaxation (Boyd et al. 2011, section 3.4.3). More iterations change the result little.
+# ADMM with over-relaxation, and its penalty parameter in the root of the peak SNR.
+# More iterations change the result little.
 ITERATIONS, RELAXATION, STEP = 12, 1.6, 0.3
 # Spectra end at so many times the mean frequency, so that fine sampling costs nothing.
 HIGHEST = 6

@@ -118,7 +118,8 @@ def _best_few(shapes: Array, target: Array, step: int, price: float) -> tuple[Ar
     atom[: shapes.shape[1]] = shapes[0]
     _correlate(shapes, target, step, seen)
     _correlate(shapes, atom, step, overlap)  # of two atoms, by their distance
-    own, first, apart = overlap[0], np.argmax(np.abs(seen)), 0
+    own = overlap[0]
+    first, apart = int(np.argmax(np.abs(seen))), 0
     best = seen[first] ** 2 / own + price
     for lag in range(-(-3 * PHASES // (2 * step)), count):
         determinant = own**2 - overlap[lag] ** 2
