@@ -51,16 +51,20 @@ def _strongest_picks(result: xr.Dataset) -> pd.DataFrame | None:
     return picks[picks.horizon.isin(strengths.nlargest(MAPPED).index)]
 
 
-def _draw_map(axes: Axes, picks: pd.DataFrame) -> None:
-    """One horizon over inline and crossline."""
+def _draw_map(axes: Axes, picks: pd.DataFrame, mapped: pd.DataFrame) -> None:
+    """One horizon over the inlines and crosslines of all that are `mapped`."""
     vertical = "time_s" if "time_s" in picks else "depth_m"
-    (inline, row), (crossline, column) = (
-        np.unique(picks[name].fillna(0), return_inverse=True) for name in ("inline", "crossline")
+    inline, crossline = (np.unique(mapped[name].fillna(0)) for name in ("inline", "crossline"))
+    row, column = (
+        np.searchsorted(inline, picks.inline.fillna(0)),
+        np.searchsorted(crossline, picks.crossline.fillna(0)),
     )
     grid = np.full((len(inline), len(crossline)), np.nan)
     grid[row, column] = picks[vertical]
     image = axes.pcolormesh(crossline, inline, grid, cmap="viridis_r", rasterized=True)
-    axes.figure.colorbar(image, label=vertical.replace("_", " (") + ")")
+    axes.figure.colorbar(
+        image, location="bottom", label=vertical.replace("_", " (") + ")", ticks=MaxNLocator(4)
+    )
     axes.set(title=f"Horizon {picks.horizon.iloc[0]}", xlabel="crossline", ylabel="inline")
     axes.locator_params(integer=True, nbins=6, min_n_ticks=1)
 
@@ -89,8 +93,11 @@ def _draw_wavelets(axes: Axes, spectra_axes: Axes, result: xr.Dataset, data: Arr
     wavelets, depth = np.atleast_2d(result.wavelet.values.real), result.time.attrs.get("units") == "m"
     lag = result.lag.values * (1 if depth else 1e3)
     if "local_wavelet" in result:
-        for time in np.quantile(result.time, [0.1, 0.5, 0.9]):
-            wavelet = result.local_wavelet.sel(wavelet_time=time, method="nearest")
+        times = result.wavelet_time.sel(
+            wavelet_time=np.quantile(result.time, [0.1, 0.5, 0.9]), method="nearest"
+        )
+        for time in np.unique(times):
+            wavelet = result.local_wavelet.sel(wavelet_time=time)
             axes.plot(
                 lag, wavelet, label=f"{float(wavelet.wavelet_time):.3g} {result.time.units}", linewidth=1
             )
@@ -133,7 +140,7 @@ def plot(result: xr.Dataset, title: str = "Deconvolution", picks: pd.DataFrame |
     rows += ["t" * len(sections) + "u"] * ("tie_synthetic" in result)
     figure = new_figure(result, title + where, 18, 10 + 3 * (len(rows) - 2))
     panels = figure.subplot_mosaic(
-        ";".join(rows), width_ratios=[3] * len(sections) + [2], height_ratios=[5, 5, 3, 3][: len(rows)]
+        ";".join(rows), width_ratios=[3] * len(sections) + [2], height_ratios=[5] * 2 + [3] * (len(rows) - 2)
     )
     limit, spike_limit = clip_level(data), clip_level(spikes, 0.95)
     grey = {"cmap": "gray_r", "vmin": -limit, "vmax": limit}
@@ -169,7 +176,7 @@ def plot(result: xr.Dataset, title: str = "Deconvolution", picks: pd.DataFrame |
     panels["a"].set_ylabel(_label(result))
     _draw_wavelets(panels["w"], panels["s"], result, data, residual)
     for index, one in enumerate(maps):
-        _draw_map(panels[str(index)], one)
+        _draw_map(panels[str(index)], one, pd.concat(maps))
     if "tie_synthetic" in result:
         _draw_tie(panels["t"], panels["u"], result)
     return figure

@@ -102,7 +102,8 @@ def _trace_coordinates(
             values["line"] = values[slow]
             break
     for pair in POSITIONS[su:]:
-        if any(column(field).any() for field in pair):
+        # Different midpoints do not share a place. Before rev 1, the bytes of the first pair were free.
+        if any(np.ptp(column(field)) if "cdp" in values else column(field).any() for field in pair):
             scalar = column(TraceField.SourceGroupScalar)
             values |= {name: _scaled(column(field), scalar) for name, field in zip("xy", pair, strict=True)}
             break

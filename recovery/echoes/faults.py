@@ -1,7 +1,7 @@
 """Faults: steep lines along which most reflectors end and others begin.
 
-This is the fault likelihood of Hale (2013), scanned over slopes, but on the ends of picked segments in place
-of semblance.
+As for a fault likelihood, lines of all slopes are scanned, but over the ends of picked segments in place of
+semblance.
 """
 
 import numpy as np

@@ -17,10 +17,12 @@ from .faults import fault_zones
 
 # In periods: a jump that is a fault, and the steepest step from one line to the next.
 THROW, ACROSS = 0.12, 0.5
-# A step of so many deviations, in time and amplitude together, is one in a hundred.
+# Chance gives a step of so many deviations, in time and amplitude together, once in a hundred picks.
 UNUSUAL = 3.0
 # The traces that a horizon may miss, and the picks at a segment's end that give its course.
 MAX_GAP, COURSE = 16, 6
+# The lines of a cube that it may miss.
+MISSED_LINES = 2
 # Joined segments differ in amplitude by at most this factor.
 UNLIKE = 2.5
 # Segments are joined, and all but the latest forgotten, whenever so many have gathered.
@@ -142,20 +144,22 @@ class Horizons:
             self._join()
 
     def _cross(self, new: Array) -> None:
-        """Count the picks that each segment has beside a segment of the line before."""
+        """Count the picks that each segment has beside a segment of the latest line that has any there."""
         assert self.across is not None
         trace, time, amplitude, segment = known = np.hstack([self.last, new])
         line, width = self.line[trace.astype(int)], np.ptp(self.across) + 1
         key = (2 * (line * width + self.across[trace.astype(int)]) + (amplitude > 0)) * self.stride + time
-        own = np.arange(self.last.shape[1], len(key))
-        wanted = key[own] - 2 * width * self.stride
-        other = _nearest(key, np.argsort(key), wanted)
-        near = (np.abs(key[other] - wanted) <= ACROSS * self.period) & _alike(
-            amplitude[own], amplitude[other]
-        )
-        pairs = pd.DataFrame({"a": segment[other], "b": segment[own], "step": time[own] - time[other]})[near]
-        self.crossings.append(pairs.groupby(["a", "b"]).step.agg(["size", "mean"]).reset_index())
-        self.last = known[:, line >= line.max() - 1]
+        own, order = np.arange(self.last.shape[1], len(key)), np.argsort(key)
+        for apart in range(1, MISSED_LINES + 2):
+            wanted = key[own] - 2 * apart * width * self.stride
+            other = _nearest(key, order, wanted)
+            near = np.abs(key[other] - wanted) <= ACROSS * self.period
+            near &= _alike(amplitude[own], amplitude[other])
+            pairs = pd.DataFrame({"a": segment[other], "b": segment[own], "step": time[own] - time[other]})
+            steps = pairs[near].groupby(["a", "b"]).step.agg(["size", "mean"])
+            self.crossings.append(steps.reset_index().assign(apart=apart))
+            own = own[~near]
+        self.last = known[:, line >= line.max() - MISSED_LINES - 1]
 
     def _across_gaps(self, table: pd.DataFrame) -> Array:
         """Pairs of segments in one line, with their weight: (pair, 3)."""
@@ -179,20 +183,18 @@ class Horizons:
         return np.concatenate(links)
 
     def _across_lines(self, table: pd.DataFrame) -> Array:
-        """Pairs in neighbouring lines. A step that neither line beyond them repeats is a fault."""
+        """Pairs in different lines. A step that neither line beyond them repeats is a fault."""
         if not self.crossings:
             return np.zeros((0, 3))
-        a, b, votes, step = pd.concat(self.crossings).sort_values("size", kind="stable").to_numpy(float).T
-        a, b, count = (
-            np.searchsorted(table.index, a),
-            np.searchsorted(table.index, b),
-            table["count"].to_numpy(),
-        )
+        crossings = pd.concat(self.crossings).sort_values("size", kind="stable")
+        _, _, votes, step, apart = crossings.to_numpy(float).T
+        a, b = (np.searchsorted(table.index, crossings[name]) for name in "ab")
+        count = table["count"].to_numpy()
         before, after = np.full((2, len(table)), np.nan)
-        before[b], after[a] = step, step  # the pair with the most votes is written last
-        misses = np.abs([step, step - before[a], step - after[b]])
+        before[b] = after[a] = step / apart  # the pair with the most votes is written last
+        misses = np.abs([step, step - apart * before[a], step - apart * after[b]])
         good = (misses < self.tolerance).any(axis=0) | np.isnan(misses[1:]).all(axis=0)
-        return np.c_[a, b, votes][good & (3 * votes >= np.minimum(count[a], count[b]))]
+        return np.c_[a, b, votes / apart][good & (3 * votes >= np.minimum(count[a], count[b]))]
 
     def _find(self, segment: int) -> int:
         root = self.root
@@ -206,10 +208,9 @@ class Horizons:
 
         Nor are they joined if they face each other across a fault in more lines than the link's `weight`.
         """
-        first, second = self.spans.get(one) or own.get(one, {}), self.spans.get(other) or own.get(other, {})
-        (small, gone), (large, kept) = ((second, other), (first, one))[
-            :: 1 if len(second) < len(first) else -1
-        ]
+        spans_of = {root: self.spans.get(root) or own.get(root, {}) for root in (one, other)}
+        gone, kept = sorted(spans_of, key=lambda root: len(spans_of[root]))
+        small, large = spans_of[gone], spans_of[kept]
         for line, spans in small.items():
             for (a, b, faulted), (c, d, other_faulted) in product(spans, large.get(line, ())):
                 weight -= (faulted and b + 1 == c) or (other_faulted and d + 1 == a)
@@ -236,7 +237,7 @@ class Horizons:
         if self.across is None:
             table = table[table["last"] > latest - 2 * MAX_GAP]
         else:
-            table = table[table.line >= table.line.max() - 2]
+            table = table[table.line >= table.line.max() - MISSED_LINES - 2]
             self.crossings = [part[part.a.isin(table.index)] for part in [pd.concat(self.crossings)]]
         self.segments, self.gathered = [table], 0
         self.spans = {

@@ -99,6 +99,39 @@ def test_a_turned_phase_is_adopted_or_doubted():
         assert "--phase 6" in deconvolve(data, DT, **options).concerns.replace("phase 7", "phase 6")
 
 
+def likeness_at_best_shift(one, other):
+    spectra = [fft.rfft(np.asarray(x)[:, 30:-30], 1024)[:, 20:300] for x in (one, other)]
+    lags = 4096 * fft.irfft(np.sum(spectra[0] * spectra[1].conj(), axis=0), 8192)
+    return np.abs(lags).max() / np.prod([np.linalg.norm(x) for x in spectra])
+
+
+@pytest.mark.parametrize(("kind", "q"), [("sparse", 40), ("blocky", 80)])
+def test_the_dispersion_of_an_attenuated_causal_pulse_is_found(kind, q):
+    scene = simulate_strata(32, 600, kind=kind, phase="minimum", q=q, rng=2)
+    found, plain = deconvolve(scene.data), deconvolve(scene.data, phase="zero")
+    ours, zero = (likeness_at_best_shift(x.broadband, scene.reflectivity) for x in (found, plain))
+    assert "dispersed" in found.wavelet_source and "dispersed" in found.assumptions
+    assert ours > max(0.8, zero + 0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dense_reflectivity_lends_the_wavelet_no_phase_and_no_lobes(seed):
+    result = deconvolve(simulate_strata(24, 350, kind="log", snr=15, rng=seed).data)
+    assert result.phase == 0 and result.wavelet_source == "statistical"
+    np.testing.assert_allclose(result.wavelet, result.wavelet[::-1], atol=0.01)
+
+
+def test_broadband_is_spiky_where_sparse_reflectors_lie_in_strong_noise():
+    scene = simulate_strata(48, 500, kind="sparse", snr=1, q=50, dip=0.3, frequency=20, rng=0)
+    assert likeness(deconvolve(scene.data).broadband, scene.reflectivity, 55) > 0.9
+
+
+def test_an_echo_cut_off_by_the_end_adds_no_high_frequencies_to_the_wavelet():
+    data = echoes(np.add.outer([50, 120, 210, 299], 0 * TRACE), [0.5, -0.5, 0.5, 1], 300, ricker(20, DT))
+    spectra = np.abs(fft.rfft(deconvolve(data, DT).local_wavelet.values, 250))
+    assert spectra[:, 80:].max() < 0.02 * spectra.max()
+
+
 def test_a_minimum_phase_pulse_puts_spikes_at_its_onset():
     pulse = signal.lfilter(*signal.butter(3, [10, 50], "band", fs=250), np.eye(1, 50)[0])
     data, times = layers(np.r_[np.zeros(49), pulse / np.linalg.norm(pulse)])
@@ -132,6 +165,20 @@ def test_horizons_cross_gaps_and_stop_at_small_faults():
     data[15:25, :70] = 0.01 * np.random.default_rng(1).standard_normal((10, 70))
     result = deconvolve(data, DT, ricker(25, DT))
     assert horizon_table(result).groupby("horizon").size().tolist() == [30, 20, 20]
+
+
+def test_a_horizon_stops_where_a_fault_puts_a_like_reflector_beside_it():
+    left, right = np.array([30, 65, 100, 120, 170, 215]), np.array([50, 85, 120, 140, 190, 235])
+    times = np.where(TRACE < 20, left[:, None], right[:, None]) + 0.1 * TRACE
+    data = echoes(times, [1, -0.8, 0.6, 0.9, -1, 0.7], 270, ricker(25, DT), 0.02)
+    picks = horizon_table(deconvolve(data, DT, ricker(25, DT)))
+    assert picks.groupby("horizon").size().tolist() == [20] * 12
+
+
+def test_a_horizon_crosses_the_dead_lines_of_a_cube():
+    cube = np.array([echoes([30 + 0.1 * TRACE + 0.4 * line], [1], 70, ricker(25, DT)) for line in range(8)])
+    cube[3:5] = 0
+    assert horizon_table(deconvolve(cube, DT, ricker(25, DT))).horizon.tolist() == [1] * 240
 
 
 def test_a_horizon_runs_through_the_pieces_of_a_long_line(monkeypatch):
@@ -305,3 +352,22 @@ def test_real_logs_are_matched_better_than_by_the_data(shared):
             for x in (deconvolve(scene["data"], DT).broadband, scene["data"])
         )
         assert ours > max(0.8, data + 0.05)
+
+
+@pytest.mark.realdata
+@pytest.mark.parametrize("end", [2.5, 3, 4])
+def test_a_window_of_real_dense_strata_keeps_the_zero_phase(shared, end):
+    result = deconvolve(read_section(shared / "seismic/field/penobscot_xl1155.sgy"), window=(0, end))
+    assert result.phase == 0 and result.wavelet_source == "statistical"
+
+
+@pytest.mark.realdata
+def test_one_number_in_every_header_is_no_map_position(shared):
+    assert "x" not in read_section(shared / "seismic/31_81_PR.sgy").coords
+
+
+@pytest.mark.realdata
+def test_the_strongest_horizon_of_f3_spans_the_cube(shared):
+    picks = horizon_table(deconvolve(read_section(shared / "seismic/f3.sgy")))
+    inlines = picks[picks.horizon == picks.horizon.mode()[0]].inline
+    assert inlines.min() == 111 and inlines.max() >= 131
