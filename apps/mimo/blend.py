@@ -61,9 +61,9 @@ class Blend:
 
         def distance(columns: Array) -> tuple[float, float]:
             """From the Wiener filter, and that filter's own error."""
-            index = np.ix_(*rows, columns)
-            change = candidate.channel[index] - self.wiener.channel[index]
-            return squared(change).mean(), self.wiener.variance[index].mean()
+            change = candidate.channel.take(columns, axis=3) - self.wiener.channel.take(columns, axis=3)
+            variance = self.wiener.variance.take(columns, axis=3)
+            return squared(change)[np.ix_(*rows)].mean(), variance[np.ix_(*rows)].mean()
 
         sample = np.random.default_rng(0).permutation(between)[: max(len(tones), 64)]
         (at, expected_at), (off, expected) = distance(tones), distance(sample)

@@ -171,7 +171,7 @@ def by_paths(pattern: Pattern, found: Found, wiener: Candidate, fit: Wiener) -> 
     if own.moving:
         growth = growth + _growth(own.times, own.times[own.used[1]])[:, None, None]
     shape = np.broadcast_to(1 + growth / paths.ports, channel.shape)
-    variance = shape * ((noise * (found.dof + rest.dof) + rest.missed) / own.at_pilots(shape).sum())
+    variance = shape * ((noise * found.dof + rest.error) / own.at_pilots(shape).sum())
     if own.moving and len(own.used[1]) < len(own.times):
         channel, variance = _between_symbols(found, channel, variance)
     if found.antenna_gains is not None:

@@ -6,12 +6,12 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.fitting import Solution, solve
 from sparsense.recovery.offgrid.pursuit import explained, pursue, significant
-from sparsense.recovery.wiener.comb import OVERSAMPLING
 from sparsense.recovery.wiener.likelihood import powers, rectangles
 
 from .pattern import Grid, Pattern
@@ -20,21 +20,17 @@ from .pattern import Grid, Pattern
 FALSE_PATH = 0.05
 # Peaks weaker than this share of the strongest may be its side lobes, and wait for a later round.
 SIDE_LOBE = 0.05
-# Beside a known path, within a cluster's width, this many noise variances are enough for another.
-NEAR = 8.0
-# The width of a cluster to either side, in beams.
-CLUSTER = 3
 # New atoms in one round.
 BATCH = 60
-# A path stays while it explains this many noise variances.
-KEEP = 6.0
+# A path stays while noise would explain as much with this chance.
+KEEP = 10 * FALSE_PATH
 # The cost of a fit grows with the cube of the number of atoms.
 MAX_ATOMS = 256
 # The steps of more atoms than this are found in single precision, which is exact enough to -80 dB.
 SINGLE = 32
 
 
-def _peaks(power: Array, least: Array | float, most: int) -> Array:
+def _peaks(power: Array, least: float, most: int) -> Array:
     """Indices (peak, axis) of the highest local maxima above `least`, on a periodic grid."""
     above = power > least
     if not above.any():
@@ -62,7 +58,8 @@ class Paths:
         self.pilots = mask.sum() / self.ports  # at each port
         places = pattern.places[np.ix_(*pattern.used[1:3])]
         self.places = places.reshape(mask.shape[1], places.shape[-1])
-        self.latest: tuple[Any, Any] = None, None
+        self.latest: tuple[Any, Any] = None, None  # parameters and their factors
+        self.latest_moments: tuple[Any, Any] = None, None
         self.dimensions, self.offsets = 1 + places.shape[-1], pattern.comb.tones
         times = (
             [np.ptp(self.places[:, 0]) * (1 + 1 / (mask.shape[1] / len(pattern.antennas) - 1))]
@@ -110,8 +107,11 @@ class Paths:
         return sums[0] if self.alike else np.array(sums)
 
     def moments(self, parameters: Array) -> tuple[Array, Array]:
-        across, along = self.factors(parameters)
-        return self._products(across, along, np.multiply), self.correlate(across, along, self.values)
+        if parameters is not self.latest_moments[0]:
+            across, along = self.factors(parameters)
+            gram = self._products(across, along, np.multiply)
+            self.latest_moments = parameters, (gram, self.correlate(across, along, self.values))
+        return self.latest_moments[1]
 
     def slopes(self, parameters: Array) -> tuple[Array, Array, Array]:
         count, dimensions = len(parameters), self.dimensions
@@ -143,8 +143,11 @@ class Paths:
 
     def crowded(self, parameters: Array, cells: Array | float) -> Array:
         """The paths that have another within so many resolution `cells`, in all their parameters at once."""
-        distance = np.abs((parameters[:, None] - parameters + np.pi) % (2 * np.pi) - np.pi)
-        return np.sum(np.all(distance < 2 * self.cell * cells, axis=2), axis=1) > 1
+        near = np.ones((len(parameters),) * 2, bool)
+        for phases, reach in zip(parameters.T % (2 * np.pi), 2 * self.cell * cells, strict=True):
+            distance = np.abs(phases[:, None] - phases)
+            near &= (distance < reach) | (distance > 2 * np.pi - reach)
+        return near.sum(axis=1) > 1
 
     def residual(self, solution: Solution) -> Array:
         return self.values - self.at_pilots(*self.factors(solution.parameters), solution.amplitudes)
@@ -155,30 +158,26 @@ class Paths:
 
     @property
     def threshold(self) -> float:
-        """What a path far from all others must explain, in noise variances."""
+        """What a new path must explain, in noise variances."""
         return significant(self.ports, FALSE_PATH / np.prod(self.grid.shape))
 
     def candidates(self, solution: Solution, noise: float) -> Array:
         power, grid = self.power(self.residual(solution), noise), self.grid
-        least = np.full(power.shape, self.threshold, np.float32)
-        if self.pattern.array_shape:
-            reach = range(-CLUSTER * OVERSAMPLING, CLUSTER * OVERSAMPLING + 1)
-            beside = np.array([(0, *beam, 0) for beam in product(reach, repeat=len(grid.axes))])
-            known = np.rint(grid.position(solution.parameters)).astype(int)
-            chance = np.exp(-NEAR) * len(reach) / len(beside)
-            least[tuple(((known[:, None] + beside) % power.shape).T)] = min(
-                significant(self.ports, chance), self.threshold
-            )
-        elif self.dimensions == 1 and self.alike:
+        if self.dimensions == 1 and self.alike:
             # Beside a known delay, only the part of a new atom that is not yet spanned explains anything.
             spanned = self.pattern.comb.spectrum(self.factors(solution.parameters)[1].T, grid.window)
             left = 1 - np.sum(spanned * (solution.inverse.T @ spanned).conj(), axis=0).real / self.rows
             power = power / np.maximum(left, 1e-3)
-        return grid.parameters(_peaks(power, least, BATCH))
+        return grid.parameters(_peaks(power, self.threshold, BATCH))
 
 
 def _gram(atoms: Array) -> Array:
-    return atoms.conj().T @ atoms
+    if atoms.shape[1] <= SINGLE:
+        return atoms.conj().T @ atoms
+    half = get_blas_funcs("herk", (atoms,))(1, atoms.T).T  # the lower triangle, for half the work
+    gram = half + half.conj().T
+    np.fill_diagonal(gram, half.diagonal())
+    return gram
 
 
 def _with_likely_dopplers(paths: Paths, found: Solution) -> Solution:
@@ -200,6 +199,6 @@ def _with_likely_dopplers(paths: Paths, found: Solution) -> Solution:
 def find_paths(paths: Paths, most: int, ceiling: float = np.inf) -> Solution:
     """The pursuit of at `most` so many paths, for a noise variance that is known not to exceed `ceiling`."""
     room = paths.pilots * (0.7 if paths.dimensions == 1 else 0.25)
-    keep = significant(paths.ports, np.exp(-KEEP))
+    keep = significant(paths.ports, KEEP / np.prod(paths.grid.shape))
     found = pursue(paths, keep, max(1, min(most, int(room))), ceiling)
     return _with_likely_dopplers(paths, found) if paths.pattern.moving and len(found.ridge) else found

@@ -16,11 +16,13 @@ from sparsense.operators.checks import Array
 from sparsense.recovery.offgrid.fitting import Solution, solve
 from sparsense.recovery.wiener.comb import OVERSAMPLING
 
-from .paths import CLUSTER, Paths
+from .paths import Paths
 
+# The width of a cluster to either side, in beams.
+CLUSTER = 3
 # Up to so many noise variances of a path's energy belong to the rest. Half or twice as many make little
 # difference.
-WEAK = 25.0
+WEAK = 50.0
 # That part is blurred by so many beams, and paths too weak to find are expected within a cluster's width.
 BLUR, UNSEEN = 0.7, 2.0
 # The residual's periodogram is smoothed over so many independent numbers, and counts from so many of their
@@ -38,8 +40,8 @@ TOLERANCE, STEPS = 0.03, 50
 class WithRest(NamedTuple):
     channel: Array  # at the ports with pilots
     dof: float  # of the rest
+    error: float  # what the rest, and what it misses, add to the squared error at the pilots
     power: float  # of the rest
-    missed: float  # the channel's energy at the pilots that neither paths nor rest hold
 
 
 def _deposit(position: Array, weights: Array, shape: tuple[int, ...]) -> Array:
@@ -57,20 +59,21 @@ def _blur(values: Array, beams: float, delays: float = 0.0, dopplers: float = 0.
     return ndimage.gaussian_filter(values, widths * (np.array(values.shape) > 1), mode="wrap", truncate=2.5)
 
 
-def _seen_in_residual(paths: Paths, residual: Array, noise: float, spectrum: Array) -> Array:
-    """The smooth profile above the noise that is likeliest by Whittle's likelihood, in noise variances.
-
-    At no delay does it hold more than the whole channel's `spectrum`.
-    """
+def _seen_in_residual(paths: Paths, residual: Array, noise: float) -> Array:
+    """The smooth profile above the noise that is likeliest by Whittle's likelihood, in noise variances."""
     area, pattern = np.sqrt(4 * np.pi), paths.pattern  # cells that a blur of unit width averages
     beams = 2 * CLUSTER / len(pattern.array_shape or "1") ** 2
     looks = paths.ports * np.prod([min(size, area * beams) for size in pattern.array_shape])
     looks *= len(pattern.antennas) / pattern.observed.shape[2]
     delays = max(LOOKS / looks / area, NARROWEST)
     level = _blur(paths.power(residual, noise) / paths.ports, beams, delays)
-    seen = np.maximum(level - 1 - SIGNIFICANT / np.sqrt(looks * np.hypot(1, area * delays)), 0)
-    most = spectrum.take(paths.grid.window, mode="wrap") / noise
-    return seen * np.minimum(most / (seen.reshape(-1, len(most)).mean(axis=0) + 1e-30), 1).astype(np.float32)
+    return np.maximum(level - 1 - SIGNIFICANT / np.sqrt(looks * np.hypot(1, area * delays)), 0)
+
+
+def _within(profile: Array, snr: Array) -> Array:
+    """`profile` (..., delay), cut down to the `snr` that the whole channel has at each delay."""
+    mean = profile.reshape(-1, len(snr)).mean(axis=0)
+    return profile * np.minimum(snr / (mean + 1e-30), 1).astype(np.float32)
 
 
 def _missed(paths: Paths, residual: Array, dof: float, snr: Array) -> float:
@@ -106,8 +109,9 @@ def paths_and_rest(paths: Paths, found: Solution, noise: float, spectrum: Array)
     density = (
         np.prod(grid.shape) / paths.pilots * pattern.comb.length / len(grid.window)
     )  # points for each cell
-    seen = _seen_in_residual(paths, unexplained, noise, spectrum) / density
-    profile = _blur(points, BLUR) + _blur(points, CLUSTER) * np.float32(UNSEEN / WEAK) + seen
+    seen = _seen_in_residual(paths, unexplained, noise)
+    unseen = _blur(points, CLUSTER) * np.float32(density * UNSEEN / WEAK)
+    profile = _blur(points, BLUR) + (unseen + seen) / density
     prior = (profile / paths.pilots).astype(np.float32)
 
     strong = solve(paths, found.parameters, paths.pilots / (energy - weak + 1e-9))
@@ -139,7 +143,12 @@ def paths_and_rest(paths: Paths, found: Solution, noise: float, spectrum: Array)
     amplitudes = strong.amplitudes - root * strong.inverse @ paths.correlate(across, along, fitted)
     channel = pattern.synthesise(found.parameters, paths.by_port(amplitudes))
     channel += root * grid.synthesise(gains, everywhere=True)
-    level = density * (profile - _blur(points, BLUR))
-    dof = paths.ports * float(np.sum(level / (1 + level))) / density
+
+    def dof(level: Array) -> float:
+        return paths.ports * float(np.sum(level / (1 + level))) / density
+
+    # Beyond the channel's own spectrum the profile is chance, and little of the noise passes there.
+    real = _within(seen, spectrum.take(grid.window, mode="wrap") / noise)
     missed = _missed(paths, unexplained, found.degrees_of_freedom(paths), spectrum / noise)
-    return WithRest(channel, dof, noise * float(prior.sum()), (1 - TAKEN_UP) * missed)
+    error = noise * dof(unseen + real) + (1 - TAKEN_UP) * missed
+    return WithRest(channel, dof(unseen + seen), error, noise * float(prior.sum()))

@@ -79,14 +79,11 @@ def _without_misfits(pilots: _Pilots) -> Screened:
     return reading
 
 
-def _doubt(best: Screened, readings: list[tuple[float, Screened]], rows: Array) -> float:
-    """The probability of those `readings` that the `best` one is `BEHIND`, in the `rows` with pilots."""
-    ahead = []
-    for _, other in readings:
-        real = np.ix_(rows, ~other.aside & ~best.aside)
-        distance = 0 if other is best else squared((other.fit.mean - best.fit.mean)[real]).sum()
-        ahead.append(distance > (BEHIND - 1) * other.fit.variance[real].sum())
-    return float(softmax([probability for probability, _ in readings]) @ ahead)
+def _is_behind(reading: Screened, truth: Screened, rows: Array) -> bool:
+    """Whether `reading` is `BEHIND` in the `rows` with pilots, if the other one is the `truth`."""
+    real = np.ix_(rows, ~truth.aside & ~reading.aside)
+    distance = squared((truth.fit.mean - reading.fit.mean)[real]).sum()
+    return bool(distance > (BEHIND - 1) * truth.fit.variance[real].sum())
 
 
 def _with_likeliest_guards(pilots: _Pilots, first: Screened) -> Screened:
@@ -96,17 +93,21 @@ def _with_likeliest_guards(pilots: _Pilots, first: Screened) -> Screened:
     """
     seen, values = pilots.seen, pilots.turned(first)
     band = Band(pilots.tones[seen], np.ptp(pilots.tones) + 1, pilots.mask[:, seen])
-    readings = [(band.log_probability(values, first.aside[seen], first.fit), first)]
-    best = first
+    best, readings = first, [first]
+    probabilities: list[float] = []
     for _ in range(ROUNDS):
         rivals = band.rivals(values, best.aside[seen], best.fit)
-        new = [junk for junk in rivals if all((junk != old.aside[seen]).any() for _, old in readings)]
+        new = [junk for junk in rivals if all((junk != old.aside[seen]).any() for old in readings)]
         if not new or (~new[0]).sum() < FEWEST / 2:
             break
-        reading = pilots.read(new[0], first.steps)
-        readings.append((band.log_probability(values, new[0], reading.fit), reading))
-        best = max(readings, key=lambda scored: scored[0])[1]
-    return best._replace(unsure=_doubt(best, readings, pilots.mask.any(axis=1)) > UNSURE)
+        readings.append(pilots.read(new[0], first.steps))
+        for reading in readings[len(probabilities) :]:
+            probabilities.append(band.log_probability(values, reading.aside[seen], reading.fit))
+        best = readings[int(np.argmax(probabilities))]
+    if len(readings) == 1:
+        return first
+    behind = [_is_behind(best, other, pilots.mask.any(axis=1)) for other in readings]
+    return best._replace(unsure=bool(softmax(probabilities) @ behind > UNSURE))
 
 
 def screen(tones: Array, values: Array, mask: Array, earliest: float | None) -> Screened:

@@ -8,7 +8,7 @@ Data may have a leading axis of problems that share the parameters, such as freq
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg.lapack import zpotrf, zpotri
+from scipy.linalg.lapack import dposv, zpotrf, zpotri
 
 from sparsense.operators.checks import Array
 
@@ -77,6 +77,15 @@ def _inverse(matrix: Array) -> Array:
     return np.linalg.inv(matrix)
 
 
+def _solved(matrix: Array, vector: Array) -> Array:
+    """For a symmetric `matrix`; by Cholesky's factor if it is large, and rounding has left it definite."""
+    if len(matrix) > 64:
+        _, solution, failed = dposv(matrix.T, vector)
+        if not failed:
+            return solution
+    return np.linalg.solve(matrix, vector)
+
+
 def solve(dictionary: Dictionary, parameters: Array, ridge: Array | None = None) -> Solution:
     """The amplitudes for fixed `parameters`."""
     ridge = np.zeros(len(parameters)) if ridge is None else ridge
@@ -124,7 +133,7 @@ def refine(
         matrix, gradient = information(dictionary, solution)
         scale = matrix.diagonal() + JITTER * matrix.diagonal().max() + 1e-300
         for _ in range(6):
-            step = np.linalg.solve(matrix + np.diag(damping * scale + stiffness), gradient)
+            step = _solved(matrix + np.diag(damping * scale + stiffness), gradient)
             step = step.reshape(dictionary.dimensions, -1).T
             length = np.linalg.norm(step, axis=1, keepdims=True)
             trial = solve(

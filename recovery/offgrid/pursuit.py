@@ -12,7 +12,7 @@ from .fitting import Dictionary, Solution, refine, solve
 # The pursuit ends with a round that lowers the noise estimate by less than this share.
 MAX_ROUNDS, PROGRESS = 60, 0.08
 # A new atom's first ridge, as a share of its energy: it keeps one that lands beside another tame.
-NEWCOMER = 1e-3
+NEWCOMER = 0.02
 # In noise variances; see `refine`.
 STIFFNESS = 2.0
 # Further steps are cheap up to this many atoms, and worth it below this share of residual energy.

@@ -16,25 +16,36 @@ from sparsense.operators.checks import Array
 SPARE_SHARE, SPARE = 1.1, 10
 
 
+def _geometric(first: Array, phases: Array, count: int) -> Array:
+    """`count` rows, of which each is the one before turned by the `phases`."""
+    rows = np.empty((count, len(phases)), complex)
+    rows[0] = first
+    turn, filled = np.exp(1j * phases), 1
+    while filled < count:
+        more = min(filled, count - filled)
+        np.multiply(rows[:more], turn, out=rows[filled : filled + more])
+        turn *= turn
+        filled += more
+    return rows
+
+
 def powers(phases: Array, exponents: Array) -> Array:
-    """``exp(1j * outer(exponents, phases))`` for whole exponents, from two small tables."""
+    """``exp(1j * outer(exponents, phases))`` for whole exponents, from one table or two small ones."""
     first = exponents.min()
-    size = int(np.sqrt(exponents.max() - first)) + 1
+    count, start = int(exponents.max() - first) + 1, np.exp(1j * first * phases)
+    if count <= 2 * len(exponents):
+        return _geometric(start, phases, count)[exponents - first]
+    size = int(np.sqrt(count)) + 1
     coarse, fine = np.divmod(exponents - first, size)
-    units = np.exp(1j * np.outer([1, size, first], phases))
-    low, high = np.tile(units[0], (size, 1)), np.tile(units[1], (coarse.max() + 1, 1))
-    low[0], high[0] = 1, units[2]
-    result = np.cumprod(low, axis=0)[fine]
-    result *= np.cumprod(high, axis=0)[coarse]
-    return result
+    return _geometric(start, phases, size)[fine] * _geometric(np.ones(1), size * phases, size)[coarse]
 
 
 def rectangles(mask: Array) -> list[tuple[Array, Array]]:
     """`mask` (row, tone) as groups of rows, each with the tones that all of them observe."""
     groups: dict[bytes, list[int]] = {}
-    for index, row in enumerate(mask):
-        if row.any():
-            groups.setdefault(row.tobytes(), []).append(index)
+    packed = np.packbits(mask, axis=1)
+    for index in np.flatnonzero(packed.any(axis=1)).tolist():
+        groups.setdefault(packed[index].tobytes(), []).append(index)
     return [(np.array(rows), np.flatnonzero(mask[rows[0]])) for rows in groups.values()]
 
 
@@ -86,9 +97,11 @@ class Likelihood:
         for rows, atoms, data in self.blocks:
             factor = np.linalg.cholesky((atoms * power) @ atoms.conj().T + noise * np.eye(len(atoms)))
             whitener = ztrtri(factor, lower=True)[0]
-            white_atoms, white = whitener @ atoms, whitener @ data
+            white = whitener @ data
+            # The slopes only steer the search, so single precision will do.
+            white_atoms = whitener.astype(np.complex64) @ atoms.astype(np.complex64)
             likelihood -= 2 * len(rows) * np.log(factor.diagonal().real).sum() + np.vdot(white, white).real
-            seen += power * np.sum(squared(white.conj().T @ white_atoms), axis=0)
+            seen += power * np.sum(squared(white.conj().T.astype(np.complex64) @ white_atoms), axis=0)
             expected += power * len(rows) * np.sum(squared(white_atoms), axis=0)
             misfit += noise**2 * float(np.sum(squared(whitener.conj().T @ white)))
         left = max(self.count - expected.sum(), 1e-3)

@@ -11,7 +11,7 @@ from .likelihood import Likelihood, Score
 FLOOR = 1e-11
 # Steps end when one gains less than a unit of log likelihood times the first, plus the second for each degree
 # of freedom. The latter is about the share by which the error would still fall.
-SETTLED = 0.05, 0.005
+SETTLED = 0.05, 0.01
 STEPS = 25
 # Steps on the exponential, times the degrees of freedom. With many, it is only the prior of a free profile.
 PLENTY = 1500

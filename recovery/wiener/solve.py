@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.special import expit, gammainccinv, gammaincinv
+from scipy.special import expit, gammainccinv, gammaincinv, i0
 
 from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
@@ -24,7 +24,7 @@ MARGIN_CELLS, MARGIN_SHARE = 5, 0.15
 # The cost grows with the cube of the cells in the range. With more, the band is cut into overlapping parts.
 MAX_CELLS, OVERLAP = 128, 6
 # The profile's grid has so many points for each cell, and at least the second number in all.
-FINE, POINTS = 3, 96
+FINE, POINTS = 2, 96
 # So much of the comb's period is as good as all of it.
 WHOLE = 0.9
 PASSES = 4
@@ -64,7 +64,8 @@ class Wiener(NamedTuple):
 
 
 def _periodogram(comb: Comb, values: Array, mask: Array, bins: Array) -> Array:
-    taper = np.kaiser(comb.teeth[-1] + 3, 6)[1:-1][comb.teeth]
+    places = (2 * comb.teeth - comb.teeth[-1]) / (comb.teeth[-1] + 2)
+    taper = i0(6 * np.sqrt(1 - places**2))  # Kaiser's
     return squared(comb.spectrum(values * taper, bins)).sum(axis=0) / (mask.sum(axis=0) @ taper**2)
 
 

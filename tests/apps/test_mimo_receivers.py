@@ -6,7 +6,9 @@ import scipy.io
 import xarray as xr
 
 from sparsense.apps.mimo import estimate_channel, plot, summary
+from sparsense.apps.mimo.guards import innovations
 from sparsense.datasets import InputError, dmrs_mask, open_result, read_pilots, simulate_mimo
+from sparsense.recovery.wiener.solve import blind_wiener
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsense.operators.InputWarning")
 WIFI = 312.5e3
@@ -80,6 +82,36 @@ def test_junk_is_set_aside_and_not_scored(antennas, junk):
     assert gain > 6 and result.verdict == "ok" and "-64 to -59, 0, 58 to 63" in result.notes
     assert estimate_channel(scene.pilots, every=2).held_out_error < 10**-2.6
     assert plot(result, pilots=scene.pilots).axes
+
+
+def test_guards_as_strong_as_the_channel_are_found_on_one_antenna():
+    options = {"pilot_step": 1, "clusters": 12, "delay_spread": 0.3, "snr": 12, "guard": 5, "junk": 6}
+    scenes = [simulate_mimo(1, 82, **options, rng=seed) for seed in range(10)]
+    exact = [(estimate_channel(scene.pilots).set_aside == scene.true_empty).all() for scene in scenes]
+    assert sum(map(bool, exact)) >= 7
+
+
+def test_guards_that_cannot_be_told_are_doubtful():
+    options = {"pilot_step": 4, "delay_spread": 0.1, "snr": 2, "guard": 6, "junk": 3}
+    results = [estimate_channel(simulate_mimo(1, 64, **options, rng=seed).pilots) for seed in range(10)]
+    assert any("may hold junk" in result.concerns for result in results)
+
+
+def test_the_densities_of_the_tones_add_up_to_the_gaussian_likelihood():
+    tones, values = np.arange(40), three_paths(2, np.arange(40), 0.1)[1]
+    fit, order = blind_wiener(tones, values, values != 0), np.random.default_rng(0).permutation(40)
+    covariance = fit.covariance(tones[:, None] - tones) + fit.noise * np.eye(40)
+    dense = (
+        -2 * np.linalg.slogdet(covariance)[1] - np.vdot(values.T, np.linalg.solve(covariance, values.T)).real
+    )
+    assert innovations(tones[order], values[:, order], values != 0, fit).sum() == pytest.approx(dense)
+
+
+@pytest.mark.parametrize(("diffuse", "clusters", "snr"), [(0, 3, 5), (0.4, 16, 1)])
+def test_error_variance_of_paths_alone_and_over_faint_scattering(diffuse, clusters, snr):
+    options = {"clusters": clusters, "rays": 2, "delay_spread": 0.1 + diffuse / 2, "diffuse": diffuse}
+    scene = simulate_mimo(40, 1500, pilot_step=2, snr=snr, **options, rng=0)
+    assert abs(miscalibration(estimate_channel(scene.pilots), scene.true_channel)) < 2
 
 
 def test_a_deep_fade_is_no_junk():

@@ -48,3 +48,29 @@ def test_it_is_as_good_as_the_filter_that_knows_the_profile(size, width):
     error = np.mean(np.abs(fit.mean - channel) ** 2)
     assert error < 1.15 * np.mean(np.abs(told - channel) ** 2) and fit.noise == pytest.approx(0.01, rel=0.15)
     assert fit.variance.mean() == pytest.approx(error, rel=0.35)
+
+
+@pytest.mark.parametrize("exponents", [np.arange(-5, 60), np.array([3])])
+def test_powers_of_neighbouring_exponents(exponents):
+    np.testing.assert_allclose(powers(np.array([0.3]), exponents)[:, 0], np.exp(0.3j * exponents), atol=1e-12)
+
+
+def test_few_pilots_are_averaged_over_profiles(monkeypatch):
+    rng, tones = np.random.default_rng(2), np.arange(48)
+    mask = tones[None] % 4 == 0
+    channels = [
+        complex_normal(rng, 1, 50) @ np.exp(-1j * np.outer(rng.exponential(0.02, 50), tones)) / 50**0.5
+        for _ in range(60)
+    ]
+    noisy = [channel + 0.1 * complex_normal(rng, 1, 48) for channel in channels]
+
+    def error_and_variance():
+        fits = [blind_wiener(tones, values, mask) for values in noisy]
+        error = np.mean(
+            [np.abs(fit.mean - channel) ** 2 for fit, channel in zip(fits, channels, strict=True)]
+        )
+        return error, np.mean([fit.variance + fit.scatter for fit in fits])
+
+    averaged, variance = error_and_variance()
+    monkeypatch.setattr("sparsense.recovery.wiener.solve.FEW", 0)
+    assert averaged < 0.97 * error_and_variance()[0] and variance == pytest.approx(averaged, rel=0.3)
