@@ -42,6 +42,12 @@ def suspects(power: Array) -> Array:
     return (power > APART * np.minimum(around, np.quantile(power, 0.8))) | (power * APART < around)
 
 
+def silences(power: Array, length: int) -> Array:
+    """Stretches of at least about that `length` whose `power` lies far below that of the band's best part."""
+    around = ndimage.median_filter(power, 2 * length + 1, mode="mirror")
+    return around * APART < np.quantile(around, 0.8)
+
+
 def _quietness(power: Array, fit: Wiener) -> Array:
     """How much likelier each `power` is for noise than for the channel, in log likelihood for one row."""
     total = fit.noise + fit.power.sum()

@@ -9,9 +9,9 @@ from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 from sparsense.recovery.wiener.solve import Wiener, blind_wiener
 
-from .guards import Band
-from .junk import find_junk, quiet_runs, suspects
-from .steps import commonest_rows, next_steps, phase_turns
+from .guards import WIDEST_GUARD, Band
+from .junk import find_junk, quiet_runs, silences, suspects
+from .steps import STEP, commonest_rows, next_steps, phase_turns
 
 ROUNDS = 8
 # With fewer pilots nothing can be told from the channel.
@@ -36,6 +36,9 @@ class _Pilots:
     def __init__(self, tones: Array, values: Array, mask: Array, earliest: float | None) -> None:
         self.tones, self.values, self.mask, self.earliest = tones, values, mask, earliest
         self.seen = np.flatnonzero(mask.any(axis=0))
+        self.band = Band(tones[self.seen], np.ptp(tones) + 1, mask[:, self.seen])
+        self.rows = self.band.mask.sum(axis=0)
+        self.power = squared(values[:, self.seen] * self.band.mask).sum(axis=0) / self.rows
 
     def read(self, junk: Array, steps: dict[int, float]) -> Screened:
         aside = np.zeros(len(self.tones), bool)
@@ -49,13 +52,14 @@ class _Pilots:
         """The values at the tones that are seen, without the phase steps."""
         return self.values[:, self.seen] / reading.turns[self.seen]
 
+    def log_probability(self, reading: Screened) -> float:
+        steps = len(reading.steps) * (np.log(len(self.seen)) + STEP)
+        return self.band.log_probability(self.turned(reading), reading.aside[self.seen], reading.fit) - steps
 
-def _without_misfits(pilots: _Pilots) -> Screened:
-    """Set aside what contradicts the latest fit, and fit phase steps, until nothing changes."""
-    seen, known = pilots.seen, pilots.mask[:, pilots.seen]
-    rows = known.sum(axis=0)
-    power = squared(pilots.values[:, seen] * known).sum(axis=0) / rows
-    junk = suspects(power)
+
+def _without_misfits(pilots: _Pilots, junk: Array) -> Screened:
+    """From a guess of the `junk`, set aside what contradicts the latest fit and fit phase steps, in turns."""
+    seen, known, power = pilots.seen, pilots.band.mask, pilots.power
     steps: dict[int, float] = {}
     tried: list[bytes] = []
     for attempt in range(ROUNDS):
@@ -69,7 +73,7 @@ def _without_misfits(pilots: _Pilots) -> Screened:
         if changed:
             continue
         if not tried:
-            found |= quiet_runs(power, rows, fit)
+            found |= quiet_runs(power, pilots.rows, fit)
         if found.tobytes() in tried or attempt >= ROUNDS - 2:  # going round in circles: add no more
             found &= junk
         if (found == junk).all():
@@ -92,17 +96,15 @@ def _with_likeliest_guards(pilots: _Pilots, first: Screened) -> Screened:
     Junk that is about as strong as the channel raises the noise of a fit, and then does not contradict it.
     """
     seen, values = pilots.seen, pilots.turned(first)
-    band = Band(pilots.tones[seen], np.ptp(pilots.tones) + 1, pilots.mask[:, seen])
     best, readings = first, [first]
     probabilities: list[float] = []
     for _ in range(ROUNDS):
-        rivals = band.rivals(values, best.aside[seen], best.fit)
+        rivals = pilots.band.rivals(values, best.aside[seen], best.fit)
         new = [junk for junk in rivals if all((junk != old.aside[seen]).any() for old in readings)]
         if not new or (~new[0]).sum() < FEWEST / 2:
             break
         readings.append(pilots.read(new[0], first.steps))
-        for reading in readings[len(probabilities) :]:
-            probabilities.append(band.log_probability(values, reading.aside[seen], reading.fit))
+        probabilities += map(pilots.log_probability, readings[len(probabilities) :])
         best = readings[int(np.argmax(probabilities))]
     if len(readings) == 1:
         return first
@@ -115,4 +117,11 @@ def screen(tones: Array, values: Array, mask: Array, earliest: float | None) -> 
     pilots = _Pilots(tones, values, mask, earliest)
     if mask.sum(axis=1).max() < FEWEST:
         return pilots.read(np.zeros(len(pilots.seen), bool), {})
-    return _with_likeliest_guards(pilots, _without_misfits(pilots))
+    reading = _without_misfits(pilots, suspects(pilots.power))
+    # A wide empty sub-band spoils the first fit, so that one has to start without it.
+    length = max(int(WIDEST_GUARD * len(pilots.seen)), FEWEST)
+    silent = silences(pilots.power, length)
+    if (silent & ~reading.aside[pilots.seen]).sum() > length:
+        other = _without_misfits(pilots, suspects(pilots.power) | silent)
+        reading = max(reading, other, key=pilots.log_probability)
+    return _with_likeliest_guards(pilots, reading)

@@ -33,7 +33,7 @@ def summary(result: xr.Dataset) -> Lines:
     if fallbacks := int(result.shared_delays.sum()):
         lines["solver"] += f"; shared delays without angles in {fallbacks} channel(s)"
     if "error_variance" in result and power > 0:
-        error = float(result.error_variance.where(~result.set_aside).mean())
+        error = float(result.error_variance.where(~_among_junk(result)).mean())
         lines["error"] = f"{_decibels(error / power)} expected"
     if "doppler" in result and result.doppler.notnull().any():
         shift = float(result.doppler.isel(path=0).median())
@@ -51,6 +51,17 @@ def summary(result: xr.Dataset) -> Lines:
         if np.isfinite(linear := _over_channels(result, "held_out_error_linear")):
             lines["held out"] += f"; linear interpolation {_decibels(linear)}"
     return lines
+
+
+def _among_junk(result: xr.Dataset) -> xr.DataArray:
+    """The subcarriers that were set aside, and those without pilots that lie next to them."""
+    known = result.set_aside.where(result.observed.any("antenna")).transpose(..., "subcarrier")
+    rows = known.values.reshape(-1, known.shape[-1]).astype(float)
+    places = np.arange(rows.shape[1])
+    for row in rows:
+        if (seen := ~np.isnan(row)).any():
+            row[:] = np.interp(places, places[seen], row[seen])
+    return (known.copy(data=rows.reshape(known.shape)) > 0) | result.set_aside
 
 
 def _decibels(power: float) -> str:

@@ -24,7 +24,7 @@ MARGIN_CELLS, MARGIN_SHARE = 5, 0.15
 # The cost grows with the cube of the cells in the range. With more, the band is cut into overlapping parts.
 MAX_CELLS, OVERLAP = 128, 6
 # The profile's grid has so many points for each cell, and at least the second number in all.
-FINE, POINTS = 2, 96
+FINE, POINTS = 3, 96
 # So much of the comb's period is as good as all of it.
 WHOLE = 0.9
 PASSES = 4

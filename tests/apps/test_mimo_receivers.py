@@ -91,6 +91,13 @@ def test_guards_as_strong_as_the_channel_are_found_on_one_antenna():
     assert sum(map(bool, exact)) >= 7
 
 
+def test_an_empty_sub_band_is_not_counted_in_the_expected_error():
+    channel, noisy = three_paths(1, np.arange(256), 0.03)
+    result = estimate_channel(noisy - channel * (np.arange(256) >= 128), every=2)
+    assert result.set_aside[128::2].all() and not result.set_aside[:126].any()
+    assert float(summary(result)["error"].split()[0]) < -30
+
+
 def test_guards_that_cannot_be_told_are_doubtful():
     options = {"pilot_step": 4, "delay_spread": 0.1, "snr": 2, "guard": 6, "junk": 3}
     results = [estimate_channel(simulate_mimo(1, 64, **options, rng=seed).pilots) for seed in range(10)]
