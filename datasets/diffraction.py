@@ -175,7 +175,13 @@ def _read_ptylab(root: Any) -> tuple[Array, Array, dict[str, Any], dict[str, Any
 
 
 @carries_notices
-def read_ptychography(path: PathLike) -> xr.Dataset:
+def read_ptychography(
+    path: PathLike,
+    *,
+    positions: PathLike | None = None,
+    voltage: float | None = None,
+    step: float | tuple[float, float] | None = None,
+) -> xr.Dataset:
     """Read a scan for `reconstruct` from CXI or from the PtyLab HDF5 layout.
 
     Returns
