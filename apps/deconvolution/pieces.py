@@ -15,7 +15,7 @@ PIECE_SAMPLES = 1 << 20
 # Traces beyond a cut through a line that are solved too, and then dropped.
 OVERLAP = 32
 # The wavelet comes from so many runs of so many traces, spread evenly over the section.
-RUNS, RUN = 12, 16
+RUNS, RUN = 8, 16
 
 Fields = dict[str, Array]  # each with a row for each trace
 

@@ -164,9 +164,11 @@ def _spikes(
         spikes, fields["shift"] = refine_spikes(
             plan.table, traces.values, traces.live, levels.noise, spikes, wavelets.period, error
         )
-    components = (spikes.reshape(count, -1, samples) * traces.scale).astype(dtype)
-    fields |= {"component": components} if len(wavelets.taps) > 1 else {}
-    return fields | {"reflectivity": components.sum(axis=1)}
+    components = np.empty((count, len(wavelets.taps), samples), dtype)
+    np.multiply(spikes.reshape(components.shape), traces.scale, out=components)
+    if len(wavelets.taps) == 1:
+        return fields | {"reflectivity": components[:, 0]}
+    return fields | {"component": components, "reflectivity": components.sum(axis=1)}
 
 
 def _energy(values: Array, live: Array) -> Array:
@@ -204,12 +206,12 @@ def solve_traces(plan: Plan, data: Array, line: Array, progress: Progress = None
     def events() -> Array:
         return label_events(fields["reflectivity"], alive, geometry.line, geometry.reach, geometry.unit)
 
-    result, event = _beside(waveforms, events)
+    result, event, energy = _beside(waveforms, events, lambda: _energy(recorded, traces.live))
     return result | {
         "event": event,
         "alive": alive,
         "undefined": undefined,
-        "energy": _energy(recorded, traces.live),
+        "energy": energy,
         "residual_energy": _energy(result["residual"], traces.live),
         "reach": np.full(len(recorded), geometry.reach),
     }

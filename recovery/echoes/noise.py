@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
 from ..runtime import in_threads
@@ -77,18 +78,19 @@ def _trace_gains(traces: Array, live: Array) -> Array:
 def _measure(tiles: Array, inside: Array, response: Array, coherent: bool) -> Array:
     """Noise, total and clutter power, and the live share, of `tiles` (tile, trace, time)."""
     window = np.outer(_taper(tiles.shape[1]) ** 0.5, _taper(tiles.shape[2])).astype(np.float32)
-    weight = np.sum(inside * window**2, axis=(1, 2)) + np.float32(1e-12)
+    weight = inside.reshape(len(tiles), -1) @ np.ravel(window**2) + np.float32(1e-12)
     transform = fft.fft if tiles.dtype.kind == "c" else fft.rfft
-    spectra = transform(tiles * window) / np.sqrt(weight)[:, None, None]
-    spectrum = np.sum(np.abs(spectra) ** 2, axis=1)
+    spectra = transform(tiles * window)
+    spectrum = np.sum(squared(spectra), axis=1) / weight[:, None]
     if coherent:
-        floors = _floor(np.abs(fft.fft(spectra, axis=1)) ** 2)
+        floors = _floor(squared(fft.fft(spectra, axis=1, overwrite_x=True))) / weight[:, None]
         noise, broadband = floors @ response[: floors.shape[1]], floors.mean(axis=1)
         noise /= response[: floors.shape[1]].sum()
     else:
         noise = broadband = _floor(spectrum)
-    ordered = np.sort(np.where(inside, np.abs(tiles) ** 2, np.inf).reshape(len(tiles), -1), axis=1)
-    counts = inside.sum(axis=(1, 2))
+    ordered = np.where(inside, np.abs(tiles) ** 2, np.inf).reshape(len(tiles), -1)
+    ordered.sort(axis=1)
+    counts = np.array([np.count_nonzero(tile) for tile in inside])
     quiet = np.where(counts > 0, ordered[np.arange(len(tiles)), counts // 4], 0) / QUARTILE[tiles.dtype.kind]
     # Sparse traces that have nothing in common are still quiet between their spikes.
     noise = np.minimum(noise, 2 * quiet * noise / np.maximum(broadband, 1e-30))

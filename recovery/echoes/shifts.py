@@ -41,14 +41,17 @@ class Table(NamedTuple):
 def tabulate(A: Convolution) -> Table:
     band = A.band()
     taps = band.shapes.shape[1]
-    size = fft.next_fast_len(2 * taps) | 1
+    size = fft.next_fast_len(2 * taps, real=True)
     turns = -2j * np.pi * fft.rfftfreq(size)
-    spectra = fft.rfft(band.shapes, size)[:, None] * np.exp(
-        np.outer(np.linspace(-0.5, 0.5, PHASES + 1), turns)
-    )
-    shapes, slopes = (
-        np.ascontiguousarray(fft.irfft(x, size)[..., :taps]) for x in (spectra, spectra * turns)
-    )
+    spectra, delays = fft.rfft(band.shapes, size), np.exp(np.outer(np.linspace(-0.5, 0.5, PHASES + 1), turns))
+
+    def filtered(responses: Array) -> Array:
+        table = np.empty((len(spectra), PHASES + 1, taps))
+        for phase, response in enumerate(responses):
+            table[:, phase] = fft.irfft(spectra * response, size)[:, :taps]
+        return table
+
+    shapes, slopes = in_threads(filtered, (delays, delays * turns))
     return Table(shapes, slopes, band.which.astype(np.int64), A.origin)
 
 
