@@ -67,15 +67,15 @@ def find_clipping(traces: Array) -> Array:
 
 def _declip(traces: Array, clipped: Array, period: float) -> Array:
     """Raise clipped samples to what the band implies, by alternating projections."""
-    rows = clipped.any(axis=1)
-    given, free = traces[rows], clipped[rows]
+    near = np.ix_(clipped.any(axis=1), ndimage.maximum_filter1d(clipped.any(axis=0), 24 * int(period)))
+    given, free = traces[near], clipped[near]
     size, estimate = fft.next_fast_len(given.shape[1] + 8 * int(period)), given
     low_pass = np.where(fft.rfftfreq(size) * period < 1, 1, _passband(size, period / 1.2))
     for _ in range(40):
         smooth = fft.irfft(fft.rfft(estimate, size) * low_pass, size)[:, : given.shape[1]]
         estimate = np.where(free & (smooth * given > given**2), smooth, given)
     restored = traces.copy()
-    restored[rows] = estimate
+    restored[near] = estimate
     return restored
 
 

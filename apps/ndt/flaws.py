@@ -26,7 +26,8 @@ RISE = 1.5
 SHARP = 0.7
 # Under a flaw, up to this share of it may be its creeping waves, for so many periods, or its shear waves.
 CODA, CODA_PERIODS = 0.1, 6
-REPEAT = 4.0
+# A flaw sends back, at its repeat, at most so many times its share of the back wall's echo.
+REPEAT = 1.5
 # The strongest peaks that are looked at.
 MOST = 3000
 
@@ -69,6 +70,17 @@ def _around(image: Array, index: tuple[int, ...], reach: int) -> tuple[tuple[sli
         size *= 4
 
 
+def _beside(
+    image: Array, taken: Array, index: tuple[int, ...], reach: int
+) -> tuple[tuple[slice, ...], Array] | None:
+    """As `_around`, for a long reflector that touches a small and stronger one, which is `taken`."""
+    found = _around(np.where(taken, np.minimum(image, image[index]), image), index, reach)
+    if found is None:
+        return None
+    shared = int(np.sum((taken[found[0]] & found[1]).any(axis=1)))
+    return found if len(found[1]) >= max(FEW_TRACES, 4 * shared) else None
+
+
 def _is_explained(flaw: Flaw, stronger: Flaw, wall: Wall, inside: Inside, repeats: list[Array]) -> bool:
     """Whether `flaw` is a side lobe of the `stronger` one, or its echo come again."""
     period, pitches = wall.ready.period, np.array(wall.scan.pitches)
@@ -78,7 +90,6 @@ def _is_explained(flaw: Flaw, stronger: Flaw, wall: Wall, inside: Inside, repeat
     ]
     near = all(gap <= 2 + (own.stop - own.start) / 2 for gap, own in zip(gaps, flaw.box, strict=False))
     tolerance = period * max(1.0, 2 * wall.part.width)
-    # A repeat has been reflected once more, and by no more than the flaw's share of the back wall's echo.
     reflects = np.fmin(1, REPEAT * stronger.height / wall.part.height[stronger.trace])
     if near and not wall.scan.separation:
         paths = [0.0, *(path[flaw.trace] * period for path in repeats)]
@@ -136,22 +147,24 @@ def _is_explained(flaw: Flaw, stronger: Flaw, wall: Wall, inside: Inside, repeat
     return bool(faint and flaw.peak < share * stronger.peak)
 
 
-def _hidden_apex(inside: Inside, trace: int, sample: int, period: float) -> tuple[int, int] | None:
-    """The trace and the sample, under a wall's skirt, of the apex of an arc that runs through this echo."""
+def _apex(inside: Inside, raw: Array, trace: int, sample: int, period: float) -> tuple[int, int] | None:
+    """The trace and the sample of the apex, if this echo is on the flank of an arc that shows on both sides.
+
+    Such a flank tops its apex in the image where that lies under a wall's skirt, or the arc is too steep to
+    focus. `raw` is the envelope's highest value around each sample.
+    """
     assert inside.moveout is not None
-    best, apex, count = 0.0, None, len(inside.raw)
+    own, best, apex = inside.raw[trace, sample], 0.0, None
     for offset in range(1, min(len(inside.moveout), FEW_TRACES)):
         top = int(np.searchsorted(inside.moveout[offset], sample))
-        if not 0 < top < sample - period / 2:
-            continue
         aside = np.arange(-offset, offset + 1)
-        arc = np.rint(inside.moveout[np.abs(aside), top]).astype(int)
-        for centre in (trace - offset, trace + offset):
-            if not offset <= centre < count - offset:
+        for centre in (trace - offset, trace + offset) if 0 < top < sample - period / 2 else ():
+            if not offset <= centre < len(raw) - offset:
                 continue
-            heights = inside.raw.take((centre + aside) * inside.raw.shape[1] + arc, mode="clip")
-            hidden = inside.raw[trace, sample] < heights[offset] <= inside.least[centre, top]
-            if hidden and heights.min() > inside.raw[trace, sample] / 2 and heights[offset] > best:
+            arc = np.rint(inside.moveout[np.abs(aside), top]).astype(int).clip(0, raw.shape[1] - 1)
+            heights = raw[centre + aside, arc]
+            apart = top < sample - 1.5 * period or inside.raw[centre, top] <= inside.least[centre, top]
+            if apart and heights.min() > own / 2 and heights[offset] > max(best, SHARP * own):
                 best, apex = heights[offset], (centre, top)
     return apex
 
@@ -206,24 +219,28 @@ def find_flaws(
     peaks = np.flatnonzero(high)
     flaws, taken, repeats = list[Flaw](), np.zeros(cube.shape, bool), surface_repeats(wall)
     cube = cube * (inside.raw > inside.least).reshape(cube.shape)
+    arcs = inside.moveout is not None and len(shape) == 1
+    along = ndimage.maximum_filter1d(inside.raw, 3, axis=1) if arcs else raw
     for peak in peaks[np.argsort(-image.flat[peaks], kind="stable")[:MOST]]:
         index = tuple(map(int, np.unravel_index(peak, cube.shape)))
-        if taken[index] or (found := _around(cube, index, 3 * size)) is None:
+        if taken[index]:
+            continue
+        found = _around(cube, index, 3 * size)
+        if found is None and len(shape) == 1:
+            found = _beside(cube, taken, index, 3 * size)
+        if found is None:
             continue
         taken[found[0]] |= found[1]
         trace, sample = divmod(int(peak), image.shape[1])
         time = _peak_time(inside, trace, sample, period)
         flaw = Flaw(index[:-1], trace, time, float(raw.flat[peak]), float(image.flat[peak]), *found)
-        if (
-            inside.moveout is not None
-            and len(shape) == 1
-            and (apex := _hidden_apex(inside, trace, sample, period))
-        ):
-            if any(abs(one.trace - apex[0]) <= 1 and abs(one.time - apex[1]) < 2 * period for one in flaws):
+        beside = [other for other, traces in removed if not traces.start <= trace < traces.stop]
+        if any(_is_explained(flaw, stronger, wall, inside, repeats) for stronger in beside + flaws[:200]):
+            continue
+        if arcs and (apex := _apex(inside, along, trace, sample, period)):
+            if any(abs(one.trace - apex[0]) <= 2 and abs(one.time - apex[1]) < period for one in flaws):
                 continue
             box, height = tuple(slice(at, at + 1) for at in apex), float(raw[apex])
-            flaw = Flaw(apex[:1], *apex, height, flaw.peak * height / flaw.height, box, np.ones((1, 1), bool))
-        beside = [other for other, traces in removed if not traces.start <= trace < traces.stop]
-        if not any(_is_explained(flaw, stronger, wall, inside, repeats) for stronger in beside + flaws[:200]):
-            flaws.append(flaw)
+            flaw = Flaw(apex[:1], *apex, height, flaw.peak, box, np.ones((1, 1), bool))
+        flaws.append(flaw)
     return flaws

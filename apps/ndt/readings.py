@@ -14,6 +14,7 @@ from sparsense.recovery.echoes.trains import (
     OFTEN_ABSENT,
     REPEAT_VARIANCE,
     SHORTEST_WATER,
+    STRIDE,
     Setup,
     best_path,
 )
@@ -24,6 +25,8 @@ COMPARED = 200
 NO_WALL = -1.0
 # A surface, or a wall beneath a lamination, shows in at least this share of the traces.
 COVERAGE = 0.6
+# A pick is an echo if noise and ripples give such a one with a lower density than this.
+NOT_NOISE = 0.05
 # In nats, for each echo that comes before the sound has entered the part.
 IN_THE_WATER = 2.3
 # In microseconds: how much the couplant varies under a contact probe, and the longest delay line.
@@ -83,9 +86,13 @@ def all_along(traces: int) -> float:
     return ALL_ALONG * min(1, (traces - 1) / 30)
 
 
+def _gated(picks: Picks, known: Knowledge) -> Array:
+    return exists(picks) & (picks.time >= known.surface_gate[0]) & (picks.time <= known.surface_gate[1])
+
+
 def _tracks(picks: Picks, known: Knowledge) -> Iterator[Array]:
     """Picks that could be the surface: the strongest echo along the scan, then the strongest before that."""
-    allowed = exists(picks) & (picks.time >= known.surface_gate[0]) & (picks.time <= known.surface_gate[1])
+    allowed = _gated(picks, known)
     for _ in range(4):
         level = np.where(allowed, picks.level, -np.inf)
         best = np.argsort(-level, axis=1)[:, :4]
@@ -100,9 +107,18 @@ def _tracks(picks: Picks, known: Knowledge) -> Iterator[Array]:
         allowed &= picks.time < filled(take(picks.time, track))[:, None] - 1
 
 
+def _first_arrival(picks: Picks, known: Knowledge) -> Array:
+    """The earliest echo that runs along the scan, which in TOFD is the lateral wave whatever follows it."""
+    real = _gated(picks, known) & (picks.chance < np.log(NOT_NOISE))
+    first = np.argsort(~real, axis=1, kind="stable")[:, :4]
+    score = np.where(np.take_along_axis(real, first, axis=1), -np.arange(4.0), -np.inf)
+    path = best_path(score, np.take_along_axis(picks.time, first, axis=1), -1.0, STRIDE, JUMP)[0]
+    return take(first, path, -1).astype(np.int64)
+
+
 def _before(picks: Picks, origin: Array) -> Array:
     """The cost of the echoes that come before the `origin`, and are not noise."""
-    early = exists(picks) & (picks.time < origin[:, None] - 2) & (picks.chance < np.log(0.05))
+    early = exists(picks) & (picks.time < origin[:, None] - 2) & (picks.chance < np.log(NOT_NOISE))
     return -IN_THE_WATER * np.minimum(early.sum(axis=1), 3)
 
 
@@ -179,6 +195,10 @@ def readings_of(start: Start, known: Knowledge) -> Iterator[Reading]:
     """Every way in which the sound may enter the part."""
     picks, microsecond = start.picks, known.microsecond
     tracks = [] if known.mode == "contact" else list(_tracks(picks, known))
+    if known.crossing and tracks:
+        first = _first_arrival(picks, known)
+        if np.mean(first >= 0) >= COVERAGE and np.mean((first >= 0) & (first != tracks[-1])) > 0.1:
+            tracks.append(first)
     if known.delay is None or not known.crossing:
         for track in tracks:
             yield from _with_repeats(_with_surface(start, known, track), known)

@@ -19,8 +19,6 @@ CANCELLED, FOREIGN = 0.03, 0.25
 FLANKS = 3.0
 # Copies of a pulse are compared over so many periods to each side.
 PULSE = 6
-# The grain is alike in so many neighbouring traces.
-ALIKE = 4
 # Walls within so many periods are of one level.
 LEVEL = 1.5
 # The most traces that a waveform is learned from.
@@ -37,7 +35,7 @@ class Echo(NamedTuple):
 
 
 def from_time(signal: Array, first: Array, count: int, period: float) -> Array:
-    """`count` samples of each analytic trace from its own `first`, by Lagrange interpolation. Zero outside."""
+    """`count` samples of each analytic trace from its own `first` (Lagrange interpolation); 0 outside."""
     whole = np.floor(first)
     index = whole.astype(np.int32)[:, None] + np.arange(TAPS[0], count + TAPS[-1], dtype=np.int32)
     values = np.take_along_axis(signal, index.clip(0, signal.shape[1] - 1), axis=1)
@@ -64,6 +62,14 @@ def _usual(envelopes: Array, weights: Array) -> tuple[Array, Array]:
     """The lower quartile of the traces, and their usual height without a long lamination."""
     least = _quantile(envelopes, weights, 0.25)
     return least, np.minimum(_quantile(envelopes, weights, 0.6), 2 * least)
+
+
+def _alike(noise: Array) -> float:
+    """How many neighbouring traces count as one, if the noise's correlation falls off as a Gaussian beam."""
+    phases = noise / (np.abs(noise) + 1e-20)
+    # The phases correlate by about pi / 4 of what the values do.
+    near = np.abs(np.vdot(phases[:-1], phases[1:])) / (np.sum(np.abs(phases[1:])) + 1) * 4 / np.pi
+    return float(np.sum(min(near, 0.9) ** np.arange(-5.0, 6.0) ** 2))
 
 
 def _shared_ringing(profile: Array, period: float) -> Array:
@@ -134,7 +140,7 @@ class _Frame:
         unit = around * gain.conj() / (np.abs(gain) ** 2 + 1e-4)
         shared = _quantile(unit.real, weights, 0.5) + 1j * _quantile(unit.imag, weights, 0.5)
         seen = (weights.sum(axis=0) / (np.linalg.norm(weights, axis=0) + 1e-30)) ** 2
-        chance = 3 * _quantile(np.abs(unit - shared), weights, 0.5) / np.sqrt(seen / ALIKE + 1)
+        chance = 3 * _quantile(np.abs(unit - shared), weights, 0.5) / np.sqrt(seen / _alike(unit - shared) + 1)
         height = ndimage.uniform_filter1d(np.abs(shared), round(self.period) | 1) + 1e-12
         shared *= np.maximum(1 - (chance / height) ** 4, 0) * np.minimum(1, hull / (np.abs(shared) + 1e-12))
         return (shared * (seen >= FEW_TRACES - 0.5)).astype(around.dtype)

@@ -14,8 +14,8 @@ from sparsense.recovery.echoes.picks import Picks, of_traces
 from sparsense.recovery.echoes.trains import (
     JUMP,
     RIPPLES,
+    SHORTEST_WATER,
     STRIDE,
-    Setup,
     Walls,
     best_path,
     try_walls,
@@ -24,6 +24,7 @@ from sparsense.recovery.echoes.trains import (
 from .readings import (
     COMPARED,
     COVERAGE,
+    LONGEST_FACE,
     NO_WALL,
     WOBBLE,
     Knowledge,
@@ -40,6 +41,8 @@ from .readings import (
 
 # A reading is doubted by so many nats if its back-wall echo is also a repeat of its surface.
 SHARED = -4.0
+# A wall is followed beneath a reflector if it has been seen along this share of that one's length.
+ESTABLISHED = 0.03
 # Neighbouring traces share their errors, so a whole scan counts as at most this many A-scans.
 INDEPENDENT = 3
 
@@ -105,20 +108,39 @@ def _follow(picks: Picks, walls: Walls, path: Array, traces: Array, trip: float,
     return beneath
 
 
-def _follow_wall(picks: Picks, walls: Walls, setup: Setup) -> Array:
+def _is_surface_repeat(reading: Reading, known: Knowledge, traces: Array, trip: Array) -> Array:
+    """Whether an echo so long after the surface may be its repeat, also if the reading has not timed that."""
+    setup = reading.setup
+    if reading.mode != "immersion":
+        return np.zeros(len(traces), bool)
+    if np.isfinite(setup.face):
+        return np.abs(setup.origin[traces] - setup.face - trip) < RIPPLES
+    early = setup.origin[traces] - reading.start.transmit - trip
+    return (early > -RIPPLES) & (early < RIPPLES + LONGEST_FACE * known.microsecond)
+
+
+def _follow_wall(walls: Walls, reading: Reading, known: Knowledge) -> Array:
     """The best path; but the wall goes on beneath a shallower reflector, and through the surface's repeat."""
+    picks, setup = reading.start.picks, reading.setup
     path, tofd = _path(walls)[0], setup.crossing > 0
     for order in (np.arange(len(path)), np.arange(len(path))[::-1]):
         trip, last, length = take(walls.trip, path)[order], np.nan, 0
         for traces in np.split(order, np.flatnonzero(~is_continuous(trip[1:], trip[:-1])) + 1):
             first = traces[0]
             crossed = abs(setup.origin[first] - setup.face - last) < RIPPLES
-            if crossed or (path[first] < 0 and last > 0) or last > walls.trip[first, path[first]]:
+            hidden = last > walls.trip[first, path[first]] and length >= ESTABLISHED * len(traces)
+            if crossed or (path[first] < 0 and last > 0) or hidden:
                 # A mode-converted echo is timed so loosely that it proves little against a longer wall.
-                beneath = _follow(
-                    picks, walls, path, traces, last, not (crossed or (tofd and length > len(traces)))
-                )
-                path[traces] = beneath if np.mean(beneath >= 0) >= COVERAGE else path[traces]
+                beneath = _follow(picks, walls, path, traces, last, False)
+                confirmed = length > len(traces) or np.median(take(walls.echoes[traces], beneath, 0)) > 1
+                if not (crossed or (tofd and confirmed)):
+                    beneath = _follow(picks, walls, path, traces, last, True)
+                deep, shallow = (take(walls.trip[traces], one) for one in (beneath, path[traces]))
+                # The surface's repeat is no sign of a wall, where the echoes show another one.
+                repeat = _is_surface_repeat(reading, known, traces, deep)
+                multiple = is_continuous(shallow, np.rint(shallow / deep) * deep) | np.isnan(shallow)
+                if np.mean(beneath >= 0) >= COVERAGE and np.mean(repeat & ~multiple) < COVERAGE:
+                    path[traces] = beneath
             length = len(traces) + length * bool(is_continuous(walls.trip[first, path[first]], last))
             last = next((walls.trip[at, path[at]] for at in traces[::-1] if path[at] >= 0), np.nan)
     return path
@@ -141,11 +163,16 @@ def _compare(readings: list[Reading]) -> tuple[Reading, float, tuple[str, float]
     best = int(np.argmax(totals))
     (chosen, walls, _), path = tried[best], paths[best][0]
     trip, origin = (take(values, path)[:, None] for values in (walls.trip, walls.origin))
+    delayed = (
+        chosen.mode == "contact" and np.median(chosen.setup.origin) - chosen.start.transmit > SHORTEST_WATER
+    )
     rivals: list[tuple[float, tuple[str, float] | None]] = [(NO_WALL, None)]
     for reading, walls, prior in tried:
         same = np.abs(walls.trip - trip) < STRIDE + 0.03 * trip
         if reading.mode == chosen.mode == "contact":  # one echo under another delay is no other wall
             same |= (np.abs(walls.origin + walls.trip - origin - trip) < 1) & (walls.echoes == 1)
+        if delayed and reading.mode == "immersion":  # the same wall, but one echo later, holds other flaws
+            same[:] = False
         path, score = _path(walls, np.where(same, -np.inf, walls.score))
         if np.mean(path >= 0) > 0.5:
             rivals.append((score + prior, (reading.mode, float(np.nanmedian(take(walls.trip, path))))))
@@ -167,14 +194,14 @@ def find_part(starts: list[Start], known: Knowledge) -> Part:
     reading, lead, rival = _compare([reading for start in starts for reading in readings_of(start, known)])
     start, setup, picks = reading.start, reading.setup, reading.start.picks
     walls = try_walls(picks, setup)
-    path = _follow_wall(picks, walls, setup)
+    path = _follow_wall(walls, reading, known)
     if reading.mode == "contact" and known.delay is None:  # repeats give the probe's delay for all traces
         repeated = take(walls.echoes, path, 0) > 1
         measured = np.mean(repeated) >= 0.1
         entry = float(np.median(take(walls.origin, path)[repeated])) if measured else start.transmit
         setup = without_surface(start, known, entry, WOBBLE, 1.0).setup
         walls = try_walls(picks, setup)
-        path = _follow_wall(picks, walls, setup)
+        path = _follow_wall(walls, reading._replace(setup=setup), known)
     if np.mean(path >= 0) < 0.3:
         path[:] = -1
     echoes, first = take(walls.echoes, path, 0).astype(int), take(walls.first, path, -1).astype(np.int64)

@@ -23,6 +23,8 @@ JITTER, CLIPPED_JITTER = 0.08, 0.25
 NOISE_PERIODS, CROWD_PERIODS = 40, 16
 # Flaws expected in a trace for each neper of height. Few are as strong as its strongest echo.
 FLAW_RATE, STRONG_FLAW_RATE = 0.15, 0.03
+# A peak under this share of an echo that follows within so many periods is the foot of that one.
+FOOT, FOOT_PERIODS = 0.05, 2.0
 # Ripples in a period of an echo's tail.
 RIPPLE_RATE = 1.0
 
@@ -100,7 +102,8 @@ def _pick(
         for at in range(1, size - 1):
             if row[at] > floor[at] and row[at - 1] < row[at] >= row[at + 1]:
                 left[found], right[found] = _flank(row, cuts, at, -1), _flank(row, cuts, at, 1)
-                if left[found] >= 0 and right[found] >= 0:
+                foot = row[at] < FOOT * row[at : at + int(FOOT_PERIODS * rate)].max()
+                if left[found] >= 0 and right[found] >= 0 and not foot:
                     places[found] = at
                     found += 1
         heights = row[places[:found]]

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from sparsense.apps.ndt import indication_table, inspect, summary, wall_thickness
-from sparsense.datasets import InputError, simulate_plate
+from sparsense.apps.ndt.skirts import from_time
+from sparsense.datasets import InputError, read_scan, simulate_plate
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsense.operators.InputWarning")
 DT, SPEED, X = 1e-8, 5900.0, np.arange(60)
@@ -188,3 +189,62 @@ def test_measured_step_block(shared):
             wall_thickness(root[name]["signal"][:], 1 / 60e6, velocity=5920).thickness[0] for name in root
         ]
     np.testing.assert_allclose(found, np.repeat([0.01, 0.015, 0.025], [22, 3, 3]), atol=2e-4)
+
+
+def point(height, mm, at, start=0.0):
+    return height * np.exp(-0.5 * ((X - at) / 2.5) ** 2), start + trip(np.hypot(mm, X - at))
+
+
+def test_traces_are_read_between_their_samples():
+    def pulse(time):
+        return np.exp(-0.5 * ((time - 20) / 2.5) ** 2 + 2j * np.pi * time / 5)
+
+    first = np.array([3.5, 7.25])
+    read_off = from_time(np.tile(pulse(np.arange(50)), (2, 1)), first, 30, 5.0)
+    np.testing.assert_allclose(read_off, pulse(first[:, None] + np.arange(30)), atol=1e-3)
+
+
+def test_a_flaw_in_the_ring_down_is_found():
+    time = np.arange(2000) * 1e-8
+    ringing = 3 * np.exp(-time / 6e-7) * np.sin(2 * np.pi * 4.5e6 * time)
+    assert read(scan([*train(20), point(0.1, 5, 30)]) + ringing)[1] == pytest.approx([5], abs=0.2)
+
+
+def test_a_flaw_under_the_repeat_of_a_lamination_is_found():
+    cover = 0.5 * (np.abs(X - 30) < 15)
+    lamination = [(cover**k * 0.7 ** (k - 1), trip(6 * k)) for k in (1, 2, 3)]
+    data = scan([*train(22, 1 - cover), *lamination, point(0.05, 12.2, 28)])
+    assert sorted(read(data)[1]) == pytest.approx([6, 12.2], abs=0.2)
+
+
+@pytest.mark.parametrize(("height", "depths"), [(0.08, [6, 12]), (0.01, [6])])
+def test_a_repeat_is_no_stronger_than_two_reflections_allow(height, depths):
+    data = scan([*train(22), point(0.1, 6, 30), point(height, 12, 30)], noise=0.001)
+    assert sorted(read(data)[1]) == pytest.approx(depths, abs=0.2)
+
+
+def test_an_a_scan_shows_a_flaw_just_above_the_back_wall():
+    data = scan([(3, 8e-6), *train(10, start=8e-6), (0.3, 8e-6 + trip(8.7))], 1, noise=0.001)
+    assert read(data, mode="immersion")[1] == pytest.approx([8.7], abs=0.2)
+    assert "pass --mode" in read(data)[0].concerns  # its surface may be a back wall under a delay line
+
+
+def test_the_surface_repeat_does_not_continue_a_wall():
+    water = 6e-6 + 3e-9 * X
+    wall = np.where(X < 20, 17.8, 12)  # the thicker part's echo comes with the repeat
+    result = read(scan([(3, water), (1, 2 * water), *train(wall, 0.5, start=water)], span=25e-6))[0]
+    np.testing.assert_allclose(result.thickness[25:] * 1e3, 12, atol=0.1)
+
+
+def test_a_water_path_as_long_as_the_wall_is_not_silently_the_wall():
+    options = {"mode": "immersion", "material": "acrylic", "water_path": 0.025 * 1480 / 2730}
+    result = inspect(simulate_plate(40, 0.025, **options, grain=-35, noise=-55, rng=0).data)
+    assert result.mode == "immersion" or "grain begins" in result.concerns
+
+
+@pytest.mark.realdata
+def test_holes_are_listed_under_a_wrong_pitch(shared):
+    copper = read_scan(shared / "ndt/field/CopperBlock_2degtTilt.mat")[::2]
+    result = inspect(copper, velocity=4660, pitch=1e-3)
+    found = result.depth.values[result.kind.values == "indication"] * 1e3
+    assert np.sum(np.abs(found[:, None] - np.linspace(8.1, 71.5, 17)).min(axis=0) < 1.5) >= 15
