@@ -87,7 +87,9 @@ class Blend:
         channels, _, noises, dofs, leverages = zip(*self.candidates, strict=True)
         channel = mean(channels)
         variance = self._variance(channel, [self.candidates[index] for index in used])
-        errors = mean({i: self.residuals[i] / np.maximum(1 - leverages[i], 1e-6) for i in used})
+        # The paths' leverage is approximate, and may exceed 1 at the edges of the band.
+        kept = [1 - np.where(leverage < 1, leverage, self.wiener.leverage) for leverage in leverages]
+        errors = mean({i: self.residuals[i] / np.maximum(kept[i], 1e-6) for i in used})
         blend = Candidate(channel, variance, mean(noises), mean(dofs), mean(leverages))
         return self._towards_linear(blend), errors
 

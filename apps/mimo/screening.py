@@ -108,7 +108,8 @@ def _with_likeliest_guards(pilots: _Pilots, first: Screened) -> Screened:
         best = readings[int(np.argmax(probabilities))]
     if len(readings) == 1:
         return first
-    behind = [_is_behind(best, other, pilots.mask.any(axis=1)) for other in readings]
+    rows = np.flatnonzero(pilots.mask.any(axis=1))
+    behind = [_is_behind(best, other, rows) for other in readings]
     return best._replace(unsure=bool(softmax(probabilities) @ behind > UNSURE))
 
 

@@ -35,8 +35,7 @@ class Posterior(NamedTuple):
 def mixture(parts: list[Posterior], weights: Array) -> Posterior:
     """The moments of posteriors that hold with the probabilities `weights`."""
     mean, variance, scatter, passed, noise = (
-        sum(weight * value for weight, value in zip(weights, field, strict=True))
-        for field in zip(*parts, strict=True)
+        np.tensordot(weights, np.array(field), 1) for field in zip(*parts, strict=True)
     )
     between = sum(weight * squared(part.mean - mean) for weight, part in zip(weights, parts, strict=True))
     return Posterior(mean, variance, scatter + between, passed, float(noise))

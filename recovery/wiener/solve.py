@@ -139,7 +139,7 @@ def _fit(
     tones: Array, values: Array, mask: Array, delays: Array, guess: Array, noise: float, fixed: bool
 ) -> Wiener:
     """On a grid of `delays`, whose period is `fixed` if the user has given it."""
-    seen = mask.any(axis=0)
+    seen = np.asarray(mask.any(axis=0))
     model = Likelihood(tones[seen], values[:, seen], mask[:, seen], delays)
     plain = exponential_profile(model, guess, noise)
     detailed, cost = detailed_profile(model, plain, guess, noise)

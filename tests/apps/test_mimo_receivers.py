@@ -302,6 +302,14 @@ def test_a_card_whose_delay_aliases_is_doubtful(shared):
 
 
 @pytest.mark.realdata
+def test_the_check_holds_where_paths_take_most_degrees_of_freedom(shared):
+    csi, tones = np.load(shared / "mimo/field/nexmon_pi_raw.npz")["csi"][0], np.arange(-128, 128)
+    distance = np.minimum(abs(tones + 96), abs(tones + 32))
+    used = (distance > 0) & (distance <= 26) & (tones % 2 == 0)
+    assert estimate_channel(np.where(used, np.fft.fftshift(csi), np.nan)).verdict == "ok"
+
+
+@pytest.mark.realdata
 def test_a_nexmon_capture_as_saved(shared):
     csi = np.load(shared / "mimo/field/nexmon_pi_raw.npz")["csi"][:3]
     result, good = (
