@@ -172,7 +172,8 @@ def _spikes(
 
 
 def _energy(values: Array, live: Array) -> Array:
-    return np.sum(np.square(np.abs(values), dtype=float), axis=1, where=live)
+    sizes = np.abs(values) * live
+    return np.einsum("ij,ij->i", sizes, sizes, dtype=float)
 
 
 def _beside(*steps: Callable[[], Any]) -> list[Any]:
@@ -195,6 +196,7 @@ def solve_traces(plan: Plan, data: Array, line: Array, progress: Progress = None
         geometry = _geometry(plan, line, neighbours)
         spikes = _spikes(plan, traces, limits, geometry, dtype, progress)
         fields |= spikes | {"broadband": spikes["reflectivity"]} | dense
+        del limits  # four times the section's size
 
     def waveforms() -> Fields:
         fit = _fit(plan, fields)
@@ -206,12 +208,12 @@ def solve_traces(plan: Plan, data: Array, line: Array, progress: Progress = None
     def events() -> Array:
         return label_events(fields["reflectivity"], alive, geometry.line, geometry.reach, geometry.unit)
 
-    result, event, energy = _beside(waveforms, events, lambda: _energy(recorded, traces.live))
+    result, event = _beside(waveforms, events)
     return result | {
         "event": event,
         "alive": alive,
         "undefined": undefined,
-        "energy": energy,
+        "energy": _energy(recorded, traces.live),
         "residual_energy": _energy(result["residual"], traces.live),
         "reach": np.full(len(recorded), geometry.reach),
     }

@@ -6,7 +6,7 @@ from scipy import fft, ndimage
 from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
-from ..runtime import in_threads, spans
+from ..runtime import spans
 from .segments import lasso, sample, segments
 from .stacking import GROUP, Stack
 
@@ -43,7 +43,7 @@ def broadband(stacked: Stack) -> Array:
         spectra[row, window, : spikes.shape[1]] += spikes
         return stacked.windows.traces(spectra)
 
-    return np.concatenate(in_threads(solve, spans(len(stacked.spectra), 32)))
+    return np.concatenate([solve(rows) for rows in spans(len(stacked.spectra), 32)])
 
 
 def relative_impedance(reflectivity: Array, lowest: float) -> Array:
