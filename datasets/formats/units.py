@@ -32,7 +32,13 @@ USUAL = {
     "kg/m**2/s": {"kg m-2 s-1": 1.0},
     "1/m": {"1/m": 1.0, "rad/m": 1.0, "m-1": 1.0},
 }
+# These count only where such a unit is asked for. An electron's energy in eV is its voltage.
+LISTED = {
+    "V": {"v": 1.0, "volt": 1.0, "volts": 1.0, "kv": 1e3, "ev": 1.0, "kev": 1e3},
+    "rad": {p + "rad": f for p, f in _PREFIXES.items()} | dict.fromkeys(("deg", "\u00b0"), np.pi / 180),
+}
 KINDS = {"s": "time", "m": "length", "Hz": "frequency", "m/s": "speed", "J": "energy", "1/m": "wavenumber"}
+KINDS |= {"V": "voltage", "rad": "angle"}
 # What our fields write, and the library reads otherwise or not at all.
 _REWRITES = (
     (r"(?i)\s*(of )?(liquid )?water( equivalent)?$", ""),
@@ -64,7 +70,7 @@ _FACTOR = re.compile(r"(?!0\d)(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*\*?\s*")
 # Almost any few letters name some unit, so the ending of a name counts as one only if it starts so.
 _ENDING = re.compile(
     r"(?i)[\d.]* ?(\w?m|\w*met(er|re)s?|microns?|in(ch|ches)?|ft|f(ee|oo)t|mils?|angstroms?|kg|l|mph|[mk]mhr?"
-    r"|\w?s|\w*sec(ond)?s?|min(ute)?s?|\w?hz|\w?sps|\w?ev|rad)\b"
+    r"|\w?s|\w*sec(ond)?s?|min(ute)?s?|\w?hz|\w?sps|\w?ev|kv|rad)\b"
 )
 _BRACKETS = re.compile(r"(.*?)\s*[\[({]\s*(.*?)\s*[\])}]\s*")
 
@@ -130,10 +136,10 @@ def convert(unit: str, bases: Sequence[str]) -> tuple[float, str] | None:
     """The size of `unit` in the first of `bases` that is of its kind, and that base; or None."""
     word = normal_form(unit)
     for base in bases:
-        if word.lower() in USUAL[base]:
-            return USUAL[base][word.lower()], base
+        if word.lower() in (spellings := LISTED.get(base) or USUAL[base]):
+            return spellings[word.lower()], base
     for base in bases if (found := _parse(word)) is not None else ():
-        if found.dimensionality == _parse(base).dimensionality:
+        if base in USUAL and found.dimensionality == _parse(base).dimensionality:
             return float(found.magnitude), base
     return None
 
