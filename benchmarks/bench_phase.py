@@ -1,10 +1,15 @@
-"""Sparse phase retrieval on the experiments of Jagatap and Hegde."""
+"""Sparse phase retrieval on the experiments of Jagatap and Hegde, and dense objects in CDI."""
+
+import warnings
+from collections import Counter
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pywt
 from common import figure, heading, run, timed
 
-from sparsense.operators import CodedDiffraction, RandomTransform, WaveletSynthesis
+from sparsense.operators import CodedDiffraction, Kronecker, RandomTransform, WaveletSynthesis
 from sparsense.recovery import Block, Sparse, phase_error, retrieve_phase
 
 TRIALS = 50
@@ -83,5 +88,31 @@ def image():
             figure(f"{type(A.left).__name__}, {method} ({seconds:.1f} s)", phase_error(result.x, x))
 
 
+def dense_scene(seed, side, grid, phases, noise):
+    """An object of side x side on a grid x grid transform; `noise` is a share of the rms magnitude."""
+    rng = np.random.default_rng([seed, side])
+    line = np.exp(-2j * np.pi * np.outer(np.arange(grid), np.arange(side)) / grid)
+    x = rng.uniform(0.5, 1.5, side**2) * np.exp(1j * rng.uniform(-phases, phases, side**2))
+    A = Kronecker(line, line)
+    y = np.abs(A @ x)
+    return A, np.maximum(y + noise * np.sqrt(np.mean(y**2)) * rng.standard_normal(len(y)), 0), x
+
+
+def dense():
+    heading("Dense objects from Fourier magnitudes, 10 trials; right is an error under 0.1, or the twin's")
+    objects = {"positive": 0, "phase within 1 rad": 1, "any phase": np.pi}
+    settings = [*product(((8, 20), (16, 32), (32, 64)), (0, 0.02)), ((8, 20), 0.05), ((8, 20), 0.1)]
+    for ((side, grid), noise), name in product(settings, objects):
+        outcomes, seconds = Counter(), []
+        for seed in range(100, 110):
+            A, y, x = dense_scene(seed, side, grid, objects[name], noise)
+            with warnings.catch_warnings(action="ignore"):
+                result, took = timed(partial(retrieve_phase, A, y, Sparse(len(x))))
+            right = min(phase_error(result.x, x), phase_error(result.x, x[::-1].conj())) < 0.1
+            outcomes[("wrong", "right")[right] + ", flagged" * (result.verdict == "doubtful")] += 1
+            seconds.append(took)
+        figure(f"{side} on {grid}, {name}, noise {noise} ({np.median(seconds):.2f} s)", dict(outcomes))
+
+
 if __name__ == "__main__":
-    run(transitions, noise_and_decay, image)
+    run(transitions, noise_and_decay, image, dense)

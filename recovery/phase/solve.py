@@ -1,9 +1,9 @@
 """`retrieve_phase`: checks and scales the arguments, and runs a method to its end."""
 
 import math
-from collections.abc import Iterator
-from itertools import islice
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +13,13 @@ from sparsense.operators.checks import InputError, answer_type, as_array, as_cho
 from ..models import Model
 from ..models.base import as_model
 from ..pursuit.fitting import norm
-from ..pursuit.greedy import DIVERGED, EXACT, EXHAUSTED, STALLED, energy
+from ..pursuit.greedy import EXACT, STALLED, energy
 from ..pursuit.system import System
 from ..result import Result, announced, with_convergence
 from . import methods
-from .methods import Estimate, Magnitudes
+from .methods import Magnitudes
+from .reflections import is_fourier
+from .search import AMBIGUOUS, PATIENCE, Run, automatic, finish, growing, relative_distance
 
 # Each published method, with its default limit on iterations; CoPRAM's is the paper's.
 PUBLISHED = {
@@ -29,17 +31,7 @@ PUBLISHED = {
 ALIASES = {"block-copram": "copram", "thresholded-wirtinger-flow": "thwf", "twf": "thwf"}
 # The default's limits: on iterations from one start, and on starts.
 ITERATIONS, RESTARTS = 100, 40
-# A run ends after so many iterations without this relative gain.
-PATIENCE, GAIN = 6, 1e-3
-# Two starts that end this close have found the signal, and what is left is noise.
-AGREEMENT = 0.1
-
-
-class Run(NamedTuple):
-    best: Estimate
-    misfit: float
-    iterations: int
-    reason: str
+UNCONFIRMED = "the starts end at different answers"
 
 
 def phase_error(estimate: ArrayLike, truth: ArrayLike) -> float:
@@ -55,49 +47,55 @@ def phase_error(estimate: ArrayLike, truth: ArrayLike) -> float:
         raise InputError(
             f"estimate has shape {x.shape} and truth {reference.shape}; pass a non-zero truth of that shape"
         )
-    return norm(x * np.exp(1j * np.angle(np.vdot(x, reference))) - reference) / norm(reference)
+    return relative_distance(x, reference)
 
 
-def _finish(problem: Magnitudes, steps: Iterator[Estimate], limit: int, patience: int) -> Run:
-    empty = problem.linear.nothing
-    best, least, waited, count = Estimate(empty.support, empty.values, 0 * empty.residual), math.inf, 0, 0
-    for count, estimate in enumerate(islice(steps, limit), 1):
-        misfit = problem.misfit(estimate)
-        if not misfit < 1e3:
-            return Run(best, problem.misfit(best), count, DIVERGED)
-        waited = 0 if misfit < (1 - GAIN) * least else waited + 1
-        best, least = (estimate, misfit) if misfit < least else (best, least)
-        if least <= problem.tolerance or waited == patience:
-            return Run(best, least, count, EXACT if least <= problem.tolerance else STALLED)
-    return Run(best, least, count, EXHAUSTED)
+def _search_sparsity(
+    problem: Magnitudes, model: Model, solve: Callable[[Model, bool], Run], or_dense: bool
+) -> tuple[Run, Model]:
+    """Double the open counts, and keep the shortest description of the magnitudes.
 
+    With `or_dense`, Fourier magnitudes are last tried as those of a dense object. Only that call of
+    ``solve(model, thorough)`` is thorough.
+    """
+    rows, size = problem.system.rows, problem.system.size
 
-def _auto(problem: Magnitudes, model: Model, start: Estimate | None, limit: int, restarts: int) -> Run:
-    runs: list[Run] = []
-    for seed in [start] if start else islice(methods.seeds(problem, model), restarts):
-        runs.append(new := _finish(problem, methods.grow(problem, model, seed), limit, PATIENCE))
-        best, *others = sorted(runs, key=lambda run: run.misfit)
-        close = others and best.misfit < 1 and phase_error(others[0].best.waves, best.best.waves) < AGREEMENT
-        if new.reason == EXACT or close:
-            break
-    return best._replace(iterations=sum(run.iterations for run in runs))
-
-
-def _search_sparsity(problem: Magnitudes, model: Model, solve: Any) -> tuple[Run, Model]:
-    """Double the open counts, and keep the shortest description of the magnitudes."""
-    rows, size, tried = problem.system.rows, problem.system.size, []
-    for count in 2 ** np.arange(size.bit_length() + 1):
+    def attempt(count: int, thorough: bool) -> tuple[float, Run, Model]:
         limits = zip(model.counts, model.limits(size), strict=True)
-        sized = model.with_counts(
-            tuple(min(int(count), top) if given is None else given for given, top in limits)
-        )
-        run = solve(sized)
+        sized = model.with_counts(tuple(min(count, top) if given is None else given for given, top in limits))
+        run = solve(sized, thorough)
         entries = len(run.best.support)
         length = rows * math.log(max(run.misfit, problem.tolerance)) + entries * math.log(rows) / 2
-        tried.append((length + sized.log_supports(size, run.best.support), run, sized))
-        if run.reason == EXACT or 8 * entries > rows:
+        return length + sized.log_supports(size, run.best.support), run, sized
+
+    tried = []
+    for count in 2 ** np.arange(size.bit_length() + 1):
+        tried.append(attempt(int(count), False))
+        run = tried[-1][1]
+        if run.reason == EXACT or 8 * len(run.best.support) > rows:
             break
+    if or_dense and run.reason != EXACT and rows > 2 * size and is_fourier(problem):
+        tried.append(attempt(size, True))
     return min(tried, key=lambda item: item[0])[1:]
+
+
+def _judged(result: Result, run: Run, rows: int) -> Result:
+    """`result` with the default's check. A stall leaves another misfit from each start; noise does not."""
+    if run.starts == 1 and not run.confirmed:
+        return with_convergence(result)
+    check = (
+        f"the answer leaves {run.misfit:.2%} of the magnitudes unexplained, and {run.agreeing} of "
+        f"{run.starts} start(s) ended there"
+    )
+    if run.doubt or 2 * len(result.support) > rows + 1:  # m >= 2k - 1 is the least that can be unique
+        return replace(result, check=check, concerns=(run.doubt or AMBIGUOUS,))
+    if run.confirmed:
+        return with_convergence(replace(result, check=check))
+    doubt = (
+        f"{check}, so the search did not converge or the noise is too strong; raise restarts or "
+        "max_iterations, check the model, or measure more"
+    )
+    return replace(result, converged=False, stop_reason=UNCONFIRMED, check=check, concerns=(doubt,))
 
 
 def retrieve_phase(
@@ -123,20 +121,22 @@ def retrieve_phase(
         A sparsity that it leaves open is chosen from the data, to within a factor of two.
     method : {"auto", "copram", "sparta", "thwf", "altmin"}
         The last two are thresholded Wirtinger flow and plain alternating minimisation, which take
-        nothing from the model.
+        nothing from the model. ``"auto"`` turns to hybrid input-output for the oversampled Fourier
+        magnitudes of a dense object, which it finds up to a shift and its twin.
     x0 : array of shape (n,), optional
         A start, in place of the spectral one.
     max_iterations : int, optional
-        For each start.
+        For each start. One of hybrid input-output is 20 of its steps.
     restarts : int
         The most starts that ``"auto"`` tries.
     rng : seed or Generator, optional
-        For the spectral estimates of large operators. The default is a fixed seed.
+        For random starts, and the spectral estimates of large operators. The default is a fixed seed.
 
     Returns
     -------
     Result
-        See `phase_error` for comparing `x` with a truth.
+        See `phase_error` for comparing `x` with a truth. The answer of ``"auto"`` is doubtful unless it
+        fits exactly or several starts agree on it.
 
     Examples
     --------
@@ -181,10 +181,10 @@ def retrieve_phase(
             support, (guess[support] / system.scale[support] / unit).astype(system.dtype)[None]
         )
 
-    def solve(sized: Model) -> Run:
+    def solve(sized: Model, thorough: bool = True) -> Run:
         if name == "auto":
-            return _auto(problem, sized, start, limit, restarts)
-        return _finish(
+            return (automatic if thorough else growing)(problem, sized, start, limit, restarts)
+        return finish(
             problem,
             PUBLISHED[name][0](problem, sized, start),
             limit,
@@ -192,7 +192,9 @@ def retrieve_phase(
         )
 
     searched = None in model.counts and name not in ("thwf", "altmin")
-    run, model = _search_sparsity(problem, model, solve) if searched else (solve(model), model)
+    run, model = (
+        _search_sparsity(problem, model, solve, name == "auto") if searched else (solve(model), model)
+    )
     support, values, _ = run.best
     keep = energy(values) > (tolerance**2 if run.reason == EXACT else 0)
     x[support[keep]] = values[0, keep] * system.scale[support[keep]] * unit
@@ -205,4 +207,4 @@ def retrieve_phase(
         name,
         {"model": model},
     )
-    return announced(with_convergence(result))
+    return announced(_judged(result, run, system.rows))
