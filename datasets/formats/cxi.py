@@ -96,11 +96,11 @@ def _check_normal_incidence(root: Any) -> None:
         )
 
 
-def _positions(root: Any, node: Any) -> Array:
+def _positions(root: Any, raster: tuple[int, ...]) -> Array:
     if (moves := first_field(root, *TRANSLATIONS)) is not None:
         return -as_rows(moves, 3) @ _axes(root).T  # the probe moves against the sample
     if nexus.is_nexus(root):
-        return nexus.positions(root["entry_1"], node.shape[:-2])
+        return nexus.positions(root["entry_1"], raster)
     raise no_positions(SAMPLE + "translation")
 
 
@@ -139,7 +139,9 @@ def read_cxi(root: Any) -> StoredScan:
         "dark": first_array(root, DETECTOR + "data_dark", DETECTOR + "dark"),
         "efficiency": first_array(root, DETECTOR + "qe_mask"),
     }
-    return StoredScan(frames, partial(_positions, root, node), _about(root), images, "translation")
+    return StoredScan(
+        frames, partial(_positions, root, frames.shape[:-2]), _about(root), images, "translation"
+    )
 
 
 def translations(positions: Array) -> Array:

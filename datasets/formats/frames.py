@@ -83,12 +83,12 @@ def orient(images: Array, code: Any) -> Array:
         raise InputError(f"orientation is {code}; it must be 0 to 7")
     if int(code) & 4:
         images = images.swapaxes(-1, -2)
-    return np.flip(images, [axis for axis, bit in ((-2, 2), (-1, 1)) if int(code) & bit])
+    return np.flip(images, tuple(axis for axis, bit in ((-2, 2), (-1, 1)) if int(code) & bit))
 
 
 def check_supported(spectrum: Array | None, tilt: Array | None) -> None:
     """Refuse what the PtyLab layout can state, and the solver cannot model."""
-    if np.size(spectrum) > 1 or np.any(tilt):
+    if (spectrum is not None and spectrum.size > 1) or (tilt is not None and tilt.any()):
         raise InputError(
             "has several wavelengths in spectralDensity or a tilt theta, which are not supported"
         )

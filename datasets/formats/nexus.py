@@ -88,7 +88,7 @@ def mask_frames(frames: Array, detector: Any) -> None:
     """Set to NaN what an NXdetector's `pixel_mask` and `saturation_value` rule out."""
     if detector is None:
         return
-    if (mask := first_field(detector, "pixel_mask")) is not None:
+    if (mask := first_field(detector, "pixel_mask", "detectorSpecific/pixel_mask")) is not None:
         apply_mask(frames, as_array(mask.values, mask.name).astype(np.int64) & BAD_BITS != 0, mask.name)
     if (limit := first_field(detector, "saturation_value")) is not None:
         most = float(as_array(limit.values, limit.name).max())
@@ -155,7 +155,7 @@ def _by_vectors(group: Any, raster: tuple[int, ...]) -> Array | None:
         about = getattr(node, "attrs", {})
         if (
             text_of(about.get("transformation_type", "")) == "translation"
-            and np.size(about.get("vector")) == 3
+            and np.size(about.get("vector", ())) == 3
         ):
             x, y, _ = np.ravel(about["vector"]).astype(float)
             if (values := _for_each_frame(group, name, raster, int(abs(x) > abs(y)))) is not None:

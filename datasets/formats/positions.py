@@ -94,10 +94,10 @@ def from_arrays(variables: Variables, raster: tuple[int, ...] | None = None) -> 
         y, x = (_only(names, letter, str) for names, letter in zip(named, "yx", strict=True))
         rows, columns = (in_metres(_field(numeric, name)).ravel() for name in (y, x))
         if (len(rows), len(columns)) == raster:
-            rows, columns = np.meshgrid(rows, columns, indexing="ij")
+            return np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
         if rows.size != columns.size:
             raise InputError(f"has {numeric.listing([x, y])}; give both for each frame")
-        return np.column_stack([rows.ravel(), columns.ravel()])
+        return np.column_stack([rows, columns])
     if found is None and len(tables) != 1:
         raise no_positions(f"position, or x and y, only {variables.listing()}")
     field = _field(tables, found[0] if found else next(iter(tables)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsense.operators.checks import Array, InputError, as_array
-from sparsense.operators.notices import assume, held
+from sparsense.operators.notices import assume, held, note
 
 from .arrays import Variables
 from .files import check_size
@@ -43,6 +43,12 @@ def _array(variables: Variables, *names: str) -> Array | None:
     return None if name is None else np.squeeze(as_array(variables.read(name), name))
 
 
+def _of_photons(energy: Field) -> float:
+    wavelength = from_energy(energy)
+    assume(f"{energy.name} is that of photons; for electrons, pass --voltage")
+    return wavelength
+
+
 def _about(variables: Variables) -> dict[str, Any]:
     def field(base: str, *names: str) -> Any:
         return partial(_lookup, variables, base, *names)
@@ -50,7 +56,7 @@ def _about(variables: Variables) -> dict[str, Any]:
     wavelengths = [
         (field("m", "wavelength", "lambda"), from_length),
         (field("V", "voltage", "accelerating_voltage"), from_voltage),
-        (field("J", "energy", "photon_energy"), from_energy),
+        (field("J", "energy", "photon_energy"), _of_photons),
     ]
     distance = field("m", "distance", "zled", "zo", "detector_distance", "camera_length")
     about = (
@@ -64,8 +70,8 @@ def _about(variables: Variables) -> dict[str, Any]:
     for name, other in LENGTHS.items():
         if (metres := variables.number(name, other, base="m")) is not None:
             about[name] = metres
-    if (name := variables.only(lambda entry: entry.dtype.kind == "U").find("geometry")) is not None:
-        about["geometry"] = str(variables.read(name).item())
+    if (key := variables.only(lambda entry: entry.dtype.kind == "U").find("geometry")) is not None:
+        about["geometry"] = str(variables.read(key).item())
     elif "zled" in variables:
         about["geometry"] = "fourier"
     return about
@@ -127,6 +133,9 @@ def read_scan_arrays(variables: Variables, count: int | None) -> StoredScan:
     if (mask := _array(others, "mask")) is not None:
         apply_mask(frames, _bad_pixels(mask), "mask")
     images = {kind: _array(others, *names) for kind, names in IMAGES.items()}
+    if (probe := images["probe_guess"]) is not None and probe.shape[-2:] != frames.shape[-2:]:
+        note(f"the file's probe has shape {probe.shape}, but a frame has {frames.shape[-2:]}; not used")
+        images["probe_guess"] = None
     if "encoder" in others and (code := _array(others, "orientation")) is not None:  # the PtyLab layout
         frames = orient(frames, code)
         images["dark"] = None if images["dark"] is None else orient(images["dark"], code)

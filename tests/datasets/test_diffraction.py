@@ -262,6 +262,19 @@ def test_4d_stem(stack, volts, picometres):
     )
 
 
+def test_4d_stem_in_plain_hdf5_and_matlab_7_3(tmp_path):
+    assert_true(read_ptychography(hdf5({"cube/data": RASTER, "cube/dim1": Y}), step=(2e-6, 3e-6)))
+    with h5py.File("scan.mat", "w", userblock_size=512) as root:  # MATLAB writes its axes in reverse
+        root["cbed"] = RASTER.transpose(2, 3, 0, 1).T
+    assert_true(read_ptychography("scan.mat", step=(2e-6, 3e-6)))
+
+
+def test_an_absent_part_of_a_series_is_an_error():
+    parts = {"entry/data/data_000001": FRAMES, "entry/data/data_000002": h5py.ExternalLink("two.h5", "data")}
+    with pytest.raises(InputError, match=r"two\.h5.*absent"):
+        read_ptychography(nexus(MOTORS | parts))
+
+
 def rows(pattern):
     return "".join(pattern.format(i=i, y=y, x=x) + "\n" for i, (y, x) in enumerate(MICRONS))
 
