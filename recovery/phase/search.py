@@ -25,7 +25,8 @@ HIO_PATIENCE, POLISH_STEPS = 50, 10
 IN_BASIN, NOISE_FREE = 1e-4, 1e-5
 # Of HIO's runs, so many must agree: on a small object, two often end in the same wrong minimum.
 QUORUM = 3
-# The error of a dense object is about three times its misfit, so above this it passes a tenth.
+# Above this misfit, the best fit to a nearly real object often mixes it with its twin. All starts agree on
+# that mixture, so only the misfit can warn of it.
 NOISY = 0.04
 # An answer that only one start found counts, if it is sparse and all others have over twice its misfit.
 CLEAR_LEAD, ROWS_PER_ENTRY = 2, 4
