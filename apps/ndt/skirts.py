@@ -140,7 +140,9 @@ class _Frame:
         unit = around * gain.conj() / (np.abs(gain) ** 2 + 1e-4)
         shared = _quantile(unit.real, weights, 0.5) + 1j * _quantile(unit.imag, weights, 0.5)
         seen = (weights.sum(axis=0) / (np.linalg.norm(weights, axis=0) + 1e-30)) ** 2
-        chance = 3 * _quantile(np.abs(unit - shared), weights, 0.5) / np.sqrt(seen / _alike(unit - shared) + 1)
+        chance = (
+            3 * _quantile(np.abs(unit - shared), weights, 0.5) / np.sqrt(seen / _alike(unit - shared) + 1)
+        )
         height = ndimage.uniform_filter1d(np.abs(shared), round(self.period) | 1) + 1e-12
         shared *= np.maximum(1 - (chance / height) ** 4, 0) * np.minimum(1, hull / (np.abs(shared) + 1e-12))
         return (shared * (seen >= FEW_TRACES - 0.5)).astype(around.dtype)
