@@ -1,32 +1,21 @@
 """First guesses of the probe and the object, from the physics of each geometry."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from sparsense.operators.checks import Array, InputError, as_array, as_finite, as_positive
-from sparsense.recovery.phase.ptychography.solver import Solver, State, Steps
+from sparsense.recovery.phase.ptychography.solver import State
 
 from .setup import Setup
 
-# Widths of a far-field probe that are tried, as shares of the window, each converging and diverging.
-WIDTHS = (0.15, 0.3, 0.5)
-TRIAL_FRAMES, TRIAL_SWEEPS = 64, 8
-# Scans are rarely made in focus, and a focused probe fits nearly as well as the right one.
-FOCUS_HANDICAP = 1.1
+# Defoci of a pinhole that are tried, in its radius squared.
+BLURS = (-0.2, 0.2, 0.0)
+# Light under this share of the beam's is the object's scatter, which a first probe must not explain.
+SCATTERED = 0.02
 # A real pupil has a soft edge a little beyond its stated aperture.
 PUPIL_MARGIN = 1.2
 # Each further mode starts with this share of the first one's amplitude.
 MODE_AMPLITUDE = 0.25
-
-
-def _mean_amplitude(setup: Setup) -> Array:
-    """The rms over the frames, with pixels that are always masked filled from the nearest good one."""
-    total, count = np.zeros((2, *setup.amplitudes.shape[1:]))
-    for frame in setup.amplitudes:
-        total += np.maximum(frame, 0) ** 2
-        count += frame >= 0
-    nearest = ndimage.distance_transform_edt(count == 0, return_distances=False, return_indices=True)
-    return np.sqrt(total / np.maximum(count, 1))[tuple(nearest)]
 
 
 def _offsets(shape: tuple[int, ...]) -> Array:
@@ -42,13 +31,49 @@ def pupil_radius(setup: Setup) -> Array:
     return frequency * setup.about["wavelength"] / as_positive(aperture, "numerical_aperture")
 
 
-def _defocused(amplitude: Array, width: float) -> Array:
-    """The beam with the far field `amplitude`, so far from its focus that it is `width` pixels wide."""
-    ky, kx = np.meshgrid(*map(fft.fftfreq, amplitude.shape), indexing="ij")
-    bright = amplitude**2 * (amplitude > 0.2 * amplitude.max())
-    square = (ky - np.average(ky, weights=bright)) ** 2 + (kx - np.average(kx, weights=bright)) ** 2
-    edge = np.sqrt(2 * np.average(square, weights=bright)) + 1 / len(amplitude)
-    return fft.fftshift(fft.ifft2(amplitude * np.exp(0.5j * np.pi * width / edge * square), norm="ortho"))
+def pupil_defocus(setup: Setup, pupil: Array) -> float:
+    """In metres, from the slopes of the pupil's phase, which need no unwrapping."""
+    frequency, curvatures = _offsets(pupil.shape) * setup.pixel[:, None, None], []
+    for axis in (0, 1):
+        turn = pupil.conj() * np.roll(pupil, -1, axis) * (pupil_radius(setup) < 0.9)
+        slope = np.angle(turn).ravel() / setup.pixel[axis]
+        curvatures.append(
+            np.polyfit(frequency[axis].ravel(), slope, 1, w=np.sqrt(np.abs(turn)).ravel() + 1e-12)[0]
+        )
+    return float(-np.mean(curvatures) / (2 * np.pi * setup.about["wavelength"]))
+
+
+def _squared_frequency(setup: Setup) -> tuple[Array, float]:
+    """Of each pixel of the detector from the beam's centre, and the frequency of the bright field's edge."""
+    k = np.meshgrid(*map(fft.fftfreq, setup.mean.shape, setup.pixel), indexing="ij")
+    bright = setup.mean * (setup.mean > 0.04 * setup.mean.max())
+    square = (k[0] - np.average(k[0], weights=bright)) ** 2 + (k[1] - np.average(k[1], weights=bright)) ** 2
+    return square, float(np.sqrt(2 * np.average(square, weights=bright)) + k[0][1, 0])
+
+
+def defocus_of(setup: Setup, width: float) -> float:
+    """The defocus, times the wavelength, at which the beam is `width` metres wide."""
+    return width / (2 * _squared_frequency(setup)[1])
+
+
+def defocused(setup: Setup, defocus: float) -> Array:
+    """The beam whose far field is the mean frame, at this defocus (a distance times the wavelength)."""
+    amplitude = np.sqrt(setup.mean * (setup.mean > SCATTERED * np.average(setup.mean, weights=setup.mean)))
+    return fft.fftshift(
+        fft.ifft2(amplitude * np.exp(1j * np.pi * defocus * _squared_frequency(setup)[0]), norm="ortho")
+    )[None]
+
+
+def pinholes(setup: Setup) -> list[Array]:
+    """The evenly lit disc whose Airy pattern is as wide as the mean frame's peak; in focus, and out."""
+    peak = np.sum(setup.mean > setup.mean.max() / 2) / np.prod(setup.mean.shape * setup.pixel)
+    radius = 0.2572 / np.sqrt(peak / np.pi)  # its intensity halves at 0.2572 / radius
+    disc = np.hypot(*(_offsets(setup.mean.shape) * setup.pixel[:, None, None])) <= radius
+    slope = np.angle(fft.ifft2(setup.mean**2)[[1, 0], [0, 1]])
+    tilt = np.exp(1j * np.tensordot(slope, _offsets(disc.shape), 1))
+    far, square = fft.fft2(disc * tilt * np.sqrt(setup.mean.sum() / disc.sum())), _squared_frequency(setup)[0]
+    # Its edge blurs over the root of the defocus.
+    return [fft.ifft2(far * np.exp(1j * np.pi * turn * radius**2 * square))[None] for turn in BLURS]
 
 
 def first_state(setup: Setup, probe: Array) -> State:
@@ -62,42 +87,21 @@ def first_state(setup: Setup, probe: Array) -> State:
         plane[window] = fft.fftshift(fft.fft2(image.filled(image.mean()), norm="ortho")) / np.abs(probe).max()
         plane[window] *= pupil_radius(setup) <= 1
     else:
-        plane[:] = np.linalg.norm(_mean_amplitude(setup)) / np.linalg.norm(probe)
+        plane[:] = np.sqrt(setup.mean.sum()) / np.linalg.norm(probe)
     return State(plane, np.array(probe, np.complex64, order="C"), setup.corners.copy())
 
 
-def guess_probe(setup: Setup, solver: Solver, rng: np.random.Generator) -> Array:
-    """A pupil, or the mean frame taken back to the sample. Short trials find a far-field defocus."""
+def guess_probe(setup: Setup, edge_phase: float = 0.0) -> Array:
+    """A pupil, or in the near field the mean frame taken back to the sample.
+
+    A further defocus gives the pupil this `edge_phase`.
+    """
     if setup.geometry == "fourier":
         radius = pupil_radius(setup)
         blur = np.pi * as_finite(setup.about.get("defocus", 0.0), "defocus") * setup.about["wavelength"]
         frequency = np.hypot(*(_offsets(radius.shape) * setup.pixel[:, None, None]))
-        return ((radius <= 1) * np.exp(-1j * 1 * blur * frequency**2))[None]
-    mean = _mean_amplitude(setup)
-    if setup.geometry == "near-field":
-        return setup.propagator.backward(mean.astype(complex))[None]
-    widths = [share * len(mean) for share in WIDTHS]
-    if (stated := setup.about.get("probe_diameter")) is not None:
-        widths.append(min(len(mean), as_positive(stated, "probe_diameter") / setup.pixel[0]))
-    probes = [_defocused(mean, width)[None] for width in (0, *widths, *np.negative(widths))]
-    middle = np.argsort(np.linalg.norm(setup.corners - np.median(setup.corners, axis=0), axis=1))[
-        :TRIAL_FRAMES
-    ]
-    # A narrow probe fits each frame by itself, so the trials are judged on frames that they did not see.
-    unseen = middle[: len(middle) // 2 : 4]
-    seen = np.setdiff1d(middle, unseen) if len(middle) > 8 else middle
-    orders, errors, blank = (
-        [rng.permutation(seen) for _ in range(TRIAL_SWEEPS)],
-        [],
-        first_state(setup, probes[0]),
-    )
-    for probe in probes:
-        state = State(blank.plane.copy(), probe.astype(np.complex64), blank.corners)
-        for turn, order in enumerate(orders):
-            solver.sweep(state, order, Steps(1.0, 0.5 * (turn > 0)))
-        errors.append(solver.error(state, unseen if len(unseen) else middle))
-    errors[0] *= FOCUS_HANDICAP
-    return probes[int(np.argmin(errors))]
+        return ((radius <= 1) * np.exp(1j * (edge_phase * radius**2 - blur * frequency**2)))[None]
+    return setup.propagator.backward(np.sqrt(setup.mean).astype(complex))[None]
 
 
 def as_probe(probe: object, shape: tuple[int, ...]) -> Array:

@@ -21,6 +21,14 @@ def _show(axes: Axes, image: Array, y: Array, x: Array, title: str, **style: Any
     return axes.imshow(image, extent=(*edges(x), *edges(y)[::-1]), **style)
 
 
+def _draw_rings(axes: Axes, result: xr.Dataset) -> None:
+    frequency = result.frequency.values * 1e-6
+    axes.plot(frequency, result.ring_correlation, label="odd and even frames")
+    axes.plot(frequency, result.ring_threshold, "k:", label="half a bit")
+    axes.set(title="Fourier ring correlation", xlabel="frequency (1/\u00b5m)", ylim=(0, 1.05))
+    axes.legend()
+
+
 def plot(result: xr.Dataset, title: str = "Ptychography") -> Figure:
     """Draw the amplitude and the phase of the object where it is lit, the probe, and the error.
 
@@ -34,7 +42,10 @@ def plot(result: xr.Dataset, title: str = "Ptychography") -> Figure:
     figure = new_figure(
         result, f"{title} ({result.attrs['geometry']}): amplitude error {float(errors[-1]):.3g}", 16, 7
     )
-    panels = figure.subplot_mosaic("apb;ape", width_ratios=[3, 3, 2])
+    rings = "ring_correlation" in result
+    panels = figure.subplot_mosaic("apb;ape" + ";apr" * rings, width_ratios=[3, 3, 2])
+    if rings:
+        _draw_rings(panels["r"], result)
     lit = well_lit(result.illumination.values)
     rows, columns = (slice(*(np.flatnonzero(lit.any(axis=axis))[[0, -1]] + [0, 1])) for axis in (1, 0))
     image, lit = result.object.values[rows, columns], lit[rows, columns]

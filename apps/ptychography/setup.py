@@ -1,12 +1,12 @@
 """From a scan in physical units to amplitudes, pixels and a propagator."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import fft
+from scipy import fft, ndimage
 
 from sparsense.datasets.diffraction import mark_invalid
 from sparsense.datasets.formats.files import check_size
@@ -19,9 +19,10 @@ from sparsense.operators.checks import (
     as_finite,
     as_positive,
 )
+from sparsense.recovery.phase.ptychography.orientation import Orientation
 from sparsense.recovery.phase.ptychography.solver import MAX_DRIFT
 
-from .check import check_far_field
+from .detector import set_faults_aside
 
 GEOMETRIES = ("far-field", "near-field", "fourier")
 WHERE = {
@@ -45,7 +46,11 @@ class Setup:
     shape: tuple[int, int]  # of that plane
     origin: Array  # the position of its first pixel
     about: Mapping[str, Any]
-    counted: bool  # the frames are whole numbers, and so taken as photons
+    photon: float  # the intensity of one, in the units of the amplitudes
+    usable: Array  # the frames that are not blank
+    mean: Array  # their intensity, with pixels that are always masked filled from the nearest good one
+    position: Array  # as stated, in metres
+    orientation: Orientation = Orientation()  # noqa: RUF009
 
 
 def _amplitudes(scan: xr.Dataset, centre_to_corner: bool, in_place: bool) -> tuple[Array, float]:
@@ -77,8 +82,35 @@ def _amplitudes(scan: xr.Dataset, centre_to_corner: bool, in_place: bool) -> tup
 
 def _stated(about: Mapping[str, Any], name: str) -> Any:
     if about.get(name) is None:
-        raise InputError(f"the scan's {name} is missing; {WHERE[name]}")
+        why = f" ({about[f'why_no_{name}']})" if f"why_no_{name}" in about else ""
+        raise InputError(f"the scan's {name} is missing{why}; {WHERE[name]}")
     return np.array([as_positive(value, name) for value in np.ravel(about[name])]).squeeze()
+
+
+def _mean(amplitudes: Array) -> Array:
+    total, count = np.zeros((2, *amplitudes.shape[1:]))
+    for frame in amplitudes:
+        total += np.maximum(frame, 0) ** 2
+        count += frame >= 0
+    nearest = ndimage.distance_transform_edt(count == 0, return_distances=False, return_indices=True)
+    return (total / np.maximum(count, 1))[tuple(nearest)]
+
+
+def _placed(position: Array, pixel: Array, frame: Array) -> tuple[Array, Array, Array]:
+    """The corners of the windows, the shape of the plane, and the position of its first pixel."""
+    corners = (position - position.min(axis=0)) / pixel + MAX_DRIFT
+    shape = np.ceil(corners.max(axis=0)) + frame + MAX_DRIFT
+    return corners, shape, position.min(axis=0) - (MAX_DRIFT + frame // 2) * pixel
+
+
+def oriented(setup: Setup, orientation: Orientation, frames: Array | slice = slice(None)) -> Setup:
+    """With the stated positions turned, on a plane that holds these `frames`."""
+    position = setup.position @ orientation.matrix()
+    _, shape, origin = _placed(position[frames], setup.pixel, np.array(setup.mean.shape))
+    corners = (position - position[frames].min(axis=0)) / setup.pixel + MAX_DRIFT
+    return replace(
+        setup, corners=corners, shape=(int(shape[0]), int(shape[1])), origin=origin, orientation=orientation
+    )
 
 
 def prepare(scan: xr.Dataset, given: Mapping[str, Any], in_place: bool) -> Setup:
@@ -122,9 +154,7 @@ def prepare(scan: xr.Dataset, given: Mapping[str, Any], in_place: bool) -> Setup
                 )
             pixel = detector / zoom
             propagator = NearField(tuple(frame), tuple(pixel), wavelength, distance / zoom)
-        corners = (position - position.min(axis=0)) / pixel + MAX_DRIFT
-        shape = np.ceil(corners.max(axis=0)) + frame + MAX_DRIFT
-        origin = position.min(axis=0) - (MAX_DRIFT + frame // 2) * pixel
+        corners, shape, origin = _placed(position, pixel, frame)
         if (
             np.ptp(corners, axis=0).max() < 1
             or np.prod(np.ptp(corners, axis=0) + 1) > 4 * len(position) * frame.prod()
@@ -135,10 +165,8 @@ def prepare(scan: xr.Dataset, given: Mapping[str, Any], in_place: bool) -> Setup
                 "do not overlap in a scan; check the units of the positions, and the geometry"
             )
     check_size(f"an object of {shape} pixels", int(48 * np.prod(shape, dtype=float)))
-    counted = not np.any(mark_invalid(scan.intensity.values[0]) % 1 > 0) and "dark" not in scan
     amplitudes, scale = _amplitudes(scan, geometry == "far-field", in_place)
-    if geometry == "far-field" and "geometry" not in about:
-        check_far_field(amplitudes)
+    photon, usable = set_faults_aside(amplitudes, corners, geometry)
     return Setup(
         geometry,
         amplitudes,
@@ -149,5 +177,8 @@ def prepare(scan: xr.Dataset, given: Mapping[str, Any], in_place: bool) -> Setup
         (int(shape[0]), int(shape[1])),
         origin,
         about,
-        counted,
+        photon,
+        usable,
+        _mean(amplitudes),
+        position,
     )

@@ -28,6 +28,13 @@ def summary(result: xr.Dataset) -> Lines:
         "residual": f"amplitude error {float(result.amplitude_error[-1]):.4g}",
         "solver": f"{sizes['iteration']} sweeps, prior {about['prior']}, {about['stop_reason']}",
     }
+    if "defocus" in about:
+        lines["pupil"] = f"a defocus of {about['defocus'] * 1e6:.3g} um"
+    if about.get("prior_strength") is not None:
+        lines["prior"] = f"a threshold of {about['prior_strength']:.2g} of the amplitude, by left-out frames"
+    if "resolution" in about:
+        found = f"{about['resolution'] * 1e9:.3g} nm" if np.isfinite(about["resolution"]) else "none"
+        lines["resolution"] = f"{found}, as a half-period, by ring correlation at half a bit"
     if about["stop_reason"] == "interrupted":
         lines["solver"] += "; --resume goes on from the result"
     return lines

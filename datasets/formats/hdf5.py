@@ -31,13 +31,8 @@ def _load_filters(node: Any) -> None:
     plist = node.id.get_create_plist()
     for code, _, _, name in map(plist.get_filter, range(plist.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
-            try:
-                import hdf5plugin  # noqa: F401
-            except ImportError:
-                raise InputError(
-                    f"{node.name} is packed with the HDF5 filter {code}, which needs hdf5plugin; "
-                    "pip install 'sparsense[hdf5]'"
-                ) from None
+            import hdf5plugin  # noqa: F401
+
         if not h5py.h5z.filter_avail(code):
             raise InputError(
                 f"{node.name} is packed with the HDF5 filter {code} ({name.decode(errors='replace')[:40]}), "

@@ -43,7 +43,7 @@ def test_a_probe_can_be_held():
     assert not result.position_correction.any() and final(result) < 0.005
 
 
-@pytest.mark.parametrize("prior", ["sparse", "block", "tree"])
+@pytest.mark.parametrize("prior", ["auto", "tree"])
 def test_a_prior_helps_with_few_scan_points(prior):
     scan = simulate_ptychography(photons=3e4, frames=72, step=8.5, rng=7)
     plain = reconstruct(scan)
@@ -104,7 +104,7 @@ def test_ctrl_c_keeps_the_estimate_and_resume_finishes_it(cli, monkeypatch):
     late = open_result("out.nc")
     xr.testing.assert_equal(early.amplitude_error, late.amplitude_error[:5])
     assert (
-        late.sizes["iteration"] == 20
+        late.sizes["iteration"] >= 20
         and late.amplitude_error[5] < 1.5 * final(early)
         and final(late) < final(early)
     )

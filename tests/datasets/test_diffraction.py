@@ -1,7 +1,5 @@
 """Scans are written here as each format's own description lays them out, and must read back as the truth."""
 
-import sys
-
 import h5py
 import numpy as np
 import pytest
@@ -325,16 +323,12 @@ def test_bad_options_name_their_cause(tmp_path, options, text, message):
         read_ptychography("scan.npy", **options)
 
 
-def test_a_filter_that_needs_the_extra_names_it(monkeypatch):
+def test_bitshuffled_frames_are_read():
     import hdf5plugin
 
     with h5py.File(cxi({DETECTOR + "data": None}), "a") as root:
         root.create_dataset(DETECTOR + "data", data=FRAMES, **hdf5plugin.Bitshuffle())
     assert_true(read_ptychography("scan.cxi"))
-    monkeypatch.setitem(sys.modules, "hdf5plugin", None)
-    monkeypatch.setattr(h5py.h5z, "filter_avail", lambda code: False)
-    with pytest.raises(InputError, match=r"pip install 'sparsense\[hdf5\]'"):
-        read_ptychography("scan.cxi")
 
 
 def lens(pixel=(2e-8, 3e-8)):

@@ -59,11 +59,14 @@ def illuminate(probe: Array, windows: Array, waves: Array) -> None:
 
 
 @leaf
-def compare(waves: Array, amplitudes: Array, frames: Array, photon: np.float32, factor: Array) -> float:
+def compare(
+    waves: Array, amplitudes: Array, frames: Array, photon: np.float32, background: np.float32, factor: Array
+) -> float:
     """Replace `waves` (frame, mode, 2 * pixel) by their step towards the data. Returns the squared error.
 
     A negative amplitude is masked, and asks for no step. Where counts are few, in units of `photon`, the
-    step is that of the Poisson likelihood: noisier than that of the amplitudes, but it does not blur.
+    step is that of the Poisson likelihood: noisier than that of the amplitudes, but it keeps the phase.
+    The detector adds a `background` to every pixel.
     """
     error = 0.0
     for k in range(len(frames)):
@@ -71,7 +74,9 @@ def compare(waves: Array, amplitudes: Array, frames: Array, photon: np.float32, 
         for mode in range(waves.shape[1]):
             wave = waves[k, mode]
             for i in range(len(measured)):
-                factor[i] = (factor[i] if mode else F(1e-20)) + wave[2 * i] ** 2 + wave[2 * i + 1] ** 2
+                factor[i] = (
+                    (factor[i] if mode else background + F(1e-20)) + wave[2 * i] ** 2 + wave[2 * i + 1] ** 2
+                )
         for i in range(len(measured)):
             size = np.sqrt(factor[i])
             miss = measured[i] - size if measured[i] >= 0 else F(0)

@@ -1,46 +1,29 @@
-"""A structured prior on the object: its wavelet coefficients follow a model of the engine."""
+"""The engine's image prior on the object, at the strength that best predicts left-out frames."""
+
+from collections.abc import Callable
 
 import numpy as np
+from scipy import ndimage
 
-from sparsense.operators import WaveletSynthesis
 from sparsense.operators.checks import Array
 
-from ...models import Block, Model, Sparse, WaveletTree
+from ...images.prior import shrink
 
-PRIORS = ("none", "sparse", "block", "tree")
-WAVELET, LEVELS = "haar", 4
-# The model keeps as many coefficients as exceed this many deviations of the noise.
-THRESHOLD = 3.0
-# The projections of so many shifted copies are averaged, which hides the grid of the wavelets.
-SHIFTS = 4
+# All but the first mean the same: the data choose the strength.
+PRIORS = ("none", "auto", "sparse", "block", "tree")
+# The thresholds that are tried, as shares of the object's amplitude.
+STRENGTHS = np.geomspace(0.002, 0.5, 13)
+# What shrinking takes from details wider than this many pixels is put back, so that the phase keeps its size.
+KEPT = 2.5
 
 
-class Prior:
-    def __init__(self, name: str, shape: tuple[int, int]) -> None:
-        self.name, self.W = name, WaveletSynthesis(shape, WAVELET, min(LEVELS, min(shape).bit_length() - 2))
-        self.model: Model = WaveletTree(self.W, exact=False) if name == "tree" else Sparse()
-        if name == "block":  # the four children of a coefficient stand or fall together
-            self.model = Block(labels=WaveletTree(self.W).parent + 1)
-        self.coarse = int(np.prod(self.W.shapes[0]))
+def denoised(image: Array, strength: float, lit: Array) -> Array:
+    if not strength:
+        return image
+    shrunk = shrink(image, strength * float(np.mean(np.abs(image[lit]))))
+    return (shrunk + ndimage.gaussian_filter(image - shrunk, KEPT)).astype(image.dtype)
 
-    def apply(self, image: Array, lit: Array, rng: np.random.Generator) -> Array:
-        """The mean projection of `image`. The noise is measured where it is `lit`.
 
-        It is taken from the second level of details: few photons reach the frequencies of the finest.
-        """
-        total = np.zeros_like(image)
-        fine, second = lit[::2, ::2].size, lit[::4, ::4].ravel()
-        for shift in rng.integers(2**LEVELS, size=(SHIFTS, 2)):
-            coefficients = self.W.analyze(np.roll(image, shift, (0, 1)))
-            energy = np.abs(coefficients).astype(np.float64) ** 2
-            details = energy[-3 * (fine + second.size) : -3 * fine].reshape(3, -1)
-            noise = np.median(details[:, second]) / np.log(2)
-            energy[: self.coarse] = 2 * energy.max()
-            count = int(np.sum(energy > THRESHOLD**2 * noise))
-            support = self.model.with_counts(
-                (max(1, (count - self.coarse) // 3 + 1) if self.name == "block" else count,)
-            ).select(energy)
-            kept = np.zeros_like(coefficients)
-            kept[support] = coefficients[support]
-            total += np.roll((self.W @ kept).reshape(image.shape), -shift, (0, 1))
-        return total / SHIFTS
+def best_strength(image: Array, lit: Array, loss: Callable[[Array], float]) -> float:
+    """The one, or 0, whose denoised `image` has the least `loss`."""
+    return min((0.0, *map(float, STRENGTHS)), key=lambda strength: loss(denoised(image, strength, lit)))

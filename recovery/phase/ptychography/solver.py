@@ -1,4 +1,4 @@
-"""Mini-batch least squares on the amplitudes, for any propagator.
+"""Mini-batch maximum likelihood for counts, or least squares on the amplitudes, for any propagator.
 
 Each batch moves the object by its summed gradient over its summed illumination, and the probe
 likewise: the least-squares step for either, with the other held.
@@ -70,6 +70,7 @@ class Solver:
             [np.sum(np.maximum(frame, 0) ** 2, dtype=np.float64) for frame in self.amplitudes]
         )
         self.photon = np.float32(0)  # the intensity of one, once few counts are to be taken as Poisson
+        self.background = np.float32(0)
         self.probe_floor = PUPIL_FLOOR if fourier else PROBE_FLOOR
         self.gradients = np.empty((batch, self.amplitudes.shape[1]), np.complex64)
 
@@ -102,6 +103,7 @@ class Solver:
                 self.amplitudes,
                 frames[part],
                 self.photon,
+                self.background,
                 scratch,
             )
             if gradients is not None:
@@ -113,12 +115,21 @@ class Solver:
                     kernels.shifts(self._floats(windows), self._floats(gradients[part]), light, moves[part])
         return error, probe_gradient, probe_weight, moves
 
+    def intensities(self, state: State, frames: Array) -> Array:
+        """What `state` predicts, as (frame, pixel) and with the background."""
+        windows = np.empty((len(frames), self.amplitudes.shape[1]), np.complex64)
+        scratch = np.empty(2 * self.shape[1] + 8, np.float32)
+        kernels.read_windows(
+            state.plane.view(np.float32), state.corners[frames], self._floats(windows), scratch
+        )
+        waves = self.propagator.forward(state.probe * windows.reshape(len(frames), 1, *self.shape))
+        return np.sum(waves.real**2 + waves.imag**2, axis=1).reshape(len(frames), -1) + self.background
+
     def error(self, state: State, frames: Array) -> float:
         """The amplitude error of `frames`, with nothing changed."""
         parts = [frames[part] for part in spans(len(frames), 32)]
-        return (
-            sum(self.run(lambda part: self._examine(state, part, None, None)[0], parts))
-            / self.energy[frames].sum()
+        return sum(self.run(lambda part: self._examine(state, part, None, None)[0], parts)) / (
+            self.energy[frames].sum() or 1
         )
 
     def sweep(self, state: State, order: Array, steps: Steps) -> float:
@@ -130,7 +141,7 @@ class Solver:
             frames = order[batch]
             light = np.sum(self._floats(state.probe) ** 2, axis=0).view(np.complex64)
             light = ((light.real + light.imag) * np.complex64(1 + 1j)).view(np.float32)  # once for each float
-            shares = spans(len(frames), max(SHARE, -(-len(frames) // 2)))
+            shares = spans(len(frames), max(SHARE, -(-len(frames) // thread_count())))
             found = self.run(
                 lambda part, f=frames, lit=light: self._examine(
                     state, f[part], self.gradients[part], lit if steps.position else None
@@ -159,5 +170,5 @@ class Solver:
                     state.probe *= self.support
         if steps.position:
             moves = np.clip(steps.position * moves, -MAX_MOVE, MAX_MOVE)
-            state.move_to(state.corners + moves - moves.mean(axis=0))
-        return error / self.energy[order].sum()
+            state.move_to(state.corners + moves - moves.mean(axis=0) * bool(steps.object))
+        return error / (self.energy[order].sum() or 1)
