@@ -17,6 +17,8 @@ from sparsense.datasets.simulators.beamlines import BEAMS, simulate_beamline
 
 # The object may lie so many pixels aside, with its probe.
 SHIFT = 8
+# So many more pixels are smoothed, since the filter's edge would bend the phase.
+MARGIN = 4
 
 
 @dataclass
@@ -88,10 +90,12 @@ def agreement(scene, answer):
     light = np.sum(np.abs(answer.probe.values) ** 2, axis=0)
     middle = np.rint(answer.corner.values.mean(axis=0) + ndimage.center_of_mass(light)).astype(int)
     half = int(0.4 * np.ptp(scene.scan.true_position.values[:, 0]) / float(scene.scan.x[1] - scene.scan.x[0]))
+    half += MARGIN
     patch = answer.object.values[tuple(slice(max(0, at - half), at + half) for at in middle)]
     slopes = [np.angle(np.vdot(patch, np.roll(patch, -1, axis))) for axis in (0, 1)]
     patch = patch * np.exp(-1j * np.tensordot(slopes, np.indices(patch.shape), 1))
-    ours = flattened(ndimage.gaussian_filter(np.angle(patch * patch.sum().conj()), 1.5))
+    smooth = ndimage.gaussian_filter(np.angle(patch * patch.sum().conj()), 1.5)
+    ours = flattened(smooth[MARGIN:-MARGIN, MARGIN:-MARGIN])
     truth = ndimage.gaussian_filter(np.angle(scene.scan.true_object.values), 1.5)
     twin = scene.options["mirrored"] or abs(scene.options["rotation"]) > 45
     found = []

@@ -33,7 +33,7 @@ def ptycho(
     modes: Annotated[int | None, typer.Option(metavar="N", help="Incoherent modes of the probe.")] = None,
     iterations: Annotated[int | None, typer.Option(metavar="N", help="Sweeps over the frames.")] = None,
     prior: Annotated[
-        str, typer.Option(help="none, auto, sparse, block or tree: for low dose or little overlap.")
+        str, typer.Option(help="none, or auto: denoise, for low dose or little overlap.")
     ] = "none",
     probe: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A first probe: an array or a result.")

@@ -69,7 +69,8 @@ def _report(found: Orientation) -> None:
 def find_pupil(setup: Setup, solver: Solver) -> Array:
     """A search for the defocus, then updates from one frame at a time, brightest first.
 
-    Those (EPRY; Ou, Zheng and Yang, 2014) follow a strong aberration, which batches do not, but leave a worse image.
+    Those (EPRY; Ou, Zheng and Yang, 2014) follow a strong aberration, which batches do not, but leave a
+    worse image.
     """
     single = copy(solver)
     single.batch = 1
@@ -105,8 +106,15 @@ class _Trials:
         self.noise = expected_deviance(
             measured, np.broadcast_to(setup.mean.ravel(), measured.shape), setup.photon
         )
+        self.done: dict[tuple[Orientation, int, int], Trial] = {}
 
     def one(self, orientation: Orientation, probe: Array, sweeps: int) -> Trial:
+        key = orientation, id(probe), sweeps  # the trial keeps its probe alive
+        if key not in self.done:
+            self.done[key] = self._run(orientation, probe, sweeps)
+        return self.done[key]
+
+    def _run(self, orientation: Orientation, probe: Array, sweeps: int) -> Trial:
         state = first_state(oriented(self.setup, orientation, self.middle), probe)
         for turn, order in enumerate(self.orders[:sweeps]):
             step = 1.0 if turn < 0.75 * sweeps else 0.5
@@ -147,6 +155,14 @@ def _central(setup: Setup) -> Array:
     return nearest[:: max(1, int(stride))]
 
 
+def _rivals(setup: Setup, frames: Array) -> tuple[Orientation, list[Orientation], float]:
+    """The orientation by the shadows of these `frames`, those by their centres of mass, and the defocus."""
+    measured, position = setup.amplitudes[frames], setup.position[frames]
+    intensities = np.where(measured < 0, setup.mean, measured**2)
+    by_shadows, defocus = from_shadows(intensities, setup.mean, position, setup.pixel)
+    return by_shadows, from_curl(intensities, position, setup.pixel), defocus
+
+
 def calibrate(
     setup: Setup, solver: Solver, given: Array | None, stated: Orientation | None, rng: np.random.Generator
 ) -> tuple[Setup, Array]:
@@ -154,24 +170,23 @@ def calibrate(
     if given is not None and stated is not None:
         return oriented(setup, stated), given
     start, central = stated or Orientation(), _central(setup)
-    trials, rivals = _Trials(setup, solver, central[:TRIAL_FRAMES], rng), list[Orientation]()
+    trials = _Trials(setup, solver, central[:TRIAL_FRAMES], rng)
     probes = _probes(setup) if given is None else [given]
-    if len(central) > FEW_FRAMES:
-        some = central[: 2 * TRIAL_FRAMES]
-        frames = np.where(setup.amplitudes[some] < 0, setup.mean, setup.amplitudes[some] ** 2)
-        found, defocus = from_shadows(frames, setup.mean, setup.position[some], setup.pixel)
-        rivals = [found, *from_curl(frames, setup.position[some], setup.pixel)]
-        rivals = [one for one in rivals if stated is None and _differs(one, start)]
-        if given is None:
-            probes += [defocused(setup, -defocus), defocused(setup, defocus)]
-        else:  # it belongs to one of two orientations 180 degrees apart
-            rivals += [one._replace(degrees=one.degrees + 180) for one in rivals]
+    if len(central) <= FEW_FRAMES:
+        return oriented(setup, start), trials.best(start, probes).probe
+    by_shadows, by_curl, defocus = _rivals(setup, central[: 2 * TRIAL_FRAMES])
+    if given is None:
+        probes += [defocused(setup, -defocus), defocused(setup, defocus)]
     chosen = trials.best(start, probes)
+    rivals = [one for one in (by_shadows, *by_curl) if stated is None and _differs(one, start)]
+    if given is not None:  # it belongs to one of two orientations 180 degrees apart
+        rivals += [one._replace(degrees=one.degrees + 180) for one in rivals]
     if rivals:
-        # The focus, a pinhole, the shadows' defocus and the best so far with its twin stand for all probes.
+        # The shadows tell the orientation better than the defocus, so theirs is tried with every probe. For
+        # the others, the focus, a pinhole, that defocus and the best so far with its twin stand for all.
         twin = fft.ifft2(fft.fft2(chosen.probe).conj())
         few = probes if given is not None else [probes[0], probes[-3], probes[-1], chosen.probe, twin]
-        leaders = [trials.ranked([one], few)[0] for one in rivals]
+        leaders = [trials.ranked([one], probes if one is by_shadows else few)[0] for one in rivals]
         longer = [trials.one(leader.orientation, leader.probe, FINAL_SWEEPS) for leader in leaders]
         rival = min(longer, key=lambda trial: trial.deviance)
         rival = min(rival, trials.best(rival.orientation, probes), key=lambda trial: trial.deviance)
