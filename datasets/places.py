@@ -11,6 +11,7 @@ from .formats.units import split_brackets
 
 LON_NAMES = ("lon", "longitude", "long", "lng", "lon_deg", "longitude_deg", "geogr.laenge", "geolaenge")
 LAT_NAMES = ("lat", "latitude", "lat_deg", "latitude_deg", "geogr.breite", "geobreite")
+EARTH_RADIUS = 6_371_000.0
 # Of the WGS 84 ellipsoid.
 EQUATORIAL_RADIUS, ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3
 

@@ -18,9 +18,8 @@ from ..formats.files import check_size
 from ..formats.missing import without_invalid, without_marked, without_sentinels
 from ..formats.tables import plain_name
 from ..formats.units import convert
-from ..places import LAT_NAMES, LON_NAMES, check_degrees, degrees_in
+from ..places import EARTH_RADIUS, LAT_NAMES, LON_NAMES, check_degrees, degrees_in
 
-EARTH_RADIUS = 6_371_000.0
 RAIN_NAMES = (
     "rainfall_amount",
     "precipitation_amount",
@@ -204,7 +203,9 @@ def _interval_ends(
     return ends, np.ptp(stamps, axis=1) / np.timedelta64(1, "s") if bounded else None
 
 
-def in_one_form(grid: Array, names: Array, lon: Array, lat: Array, axis: Array, step: float) -> xr.DataArray:
+def in_one_form(
+    grid: Array, names: Array, lon: Array, lat: Array, axis: Array, step: float, faults: Array | None = None
+) -> xr.DataArray:
     """Label mm (station, time) on an even `axis`. A station without a place must have no readings."""
     lost = np.isnan(lon + lat)
     if lost.any() and (needed := lost & (grid >= 0).any(axis=1)).any():
@@ -222,6 +223,8 @@ def in_one_form(grid: Array, names: Array, lon: Array, lat: Array, axis: Array, 
         "lon": ("station", lon[~lost], {"units": "degrees_east"}),
         "lat": ("station", lat[~lost], {"units": "degrees_north"}),
     }
+    if faults is not None:
+        coords["fault"] = ("station", faults[~lost])
     return xr.DataArray(
         grid[~lost] if lost.any() else grid,
         coords,
@@ -284,7 +287,8 @@ def as_gauges(
         raise InputError(f"the time {axis[np.bincount(place).argmax()]} occurs twice; keep one, or use UTC")
     grid = np.full((len(values), len(axis)), np.nan, values.dtype)
     grid[:, place] = values * (size * step if is_rate else size)
-    return in_one_form(grid, names, lon, lat, axis, step)
+    faults = dataset["fault"].values.astype(str) if "fault" in along else None
+    return in_one_form(grid, names, lon, lat, axis, step, faults)
 
 
 def cut_period(rain: xr.DataArray, start: Any, end: Any, resample: str | None) -> xr.DataArray:
