@@ -9,8 +9,26 @@ from sparsense.operators.checks import Array, InputError
 from .formats.tables import Table
 from .formats.units import split_brackets
 
-LON_NAMES = ("lon", "longitude", "long", "lng", "lon_deg", "longitude_deg", "geogr.laenge", "geolaenge")
-LAT_NAMES = ("lat", "latitude", "lat_deg", "latitude_deg", "geogr.breite", "geobreite")
+LON_NAMES = (
+    "lon",
+    "longitude",
+    "long",
+    "lng",
+    "lon_deg",
+    "longitude_deg",
+    "geogr.laenge",
+    "geolaenge",
+    "station_coordinates_wgs84_lon",
+)
+LAT_NAMES = (
+    "lat",
+    "latitude",
+    "lat_deg",
+    "latitude_deg",
+    "geogr.breite",
+    "geobreite",
+    "station_coordinates_wgs84_lat",
+)
 EARTH_RADIUS = 6_371_000.0
 # Of the WGS 84 ellipsoid.
 EQUATORIAL_RADIUS, ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3

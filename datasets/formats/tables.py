@@ -1,7 +1,7 @@
 """The one reader of tables, as people, instruments and spreadsheets save them, and the CSV writer."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -216,12 +216,15 @@ def _number(word: str) -> float:
         return np.nan
 
 
-def parse_table(raw: bytes, sheet: Sheet = None) -> Table:
-    """Find the encoding, the delimiter and the header, and leave out whatever is no data."""
+def parse_table(raw: bytes, sheet: Sheet = None, rewrite: Callable[[bytes], bytes] = bytes) -> Table:
+    """Find the encoding, the delimiter and the header, and leave out whatever is no data.
+
+    `rewrite` is given the text in UTF-8 first, to mend a layout that is peculiar to its publisher.
+    """
     if raw.startswith(OLD_EXCEL):
         raise InputError("is an Excel file of the old kind (.xls), or has a password; save it as plain .xlsx")
     workbook = raw.startswith(ZIP)
-    text = as_utf8(sheet_as_csv(raw, sheet) if workbook else raw)
+    text = rewrite(as_utf8(sheet_as_csv(raw, sheet) if workbook else raw))
     layout = find_layout(text, "," if workbook else None)
     header, cells, beside = read_cells(text, layout)
     return Table(header, cells, layout.delimiter, layout.preamble, layout.settings | beside)

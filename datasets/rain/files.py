@@ -1,117 +1,116 @@
-"""Files of rain gauges: netCDF, long and wide tables, and DWD station files."""
+"""`read_gauges`: from files of any format, alone or together, to one network."""
 
+import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sparsense.operators.checks import Array, InputError
+from sparsense.operators.checks import InputError
 
 from ..formats.arrays import array_format, load_variable, open_netcdf
 from ..formats.files import PathLike, carries_notices, check_size, reading
 from ..formats.missing import Missing, as_marks
-from ..formats.tables import Table, parse_table, read_table
-from ..formats.text import check_table_size
+from ..formats.tables import Table, parse_table
+from ..formats.text import check_table_size, read_bytes
+from ..formats.workbooks import Sheet
 from ..formats.zones import as_zone
-from .gauges import WORK, as_gauges, choose_rain, in_one_form, is_time, on_even_steps
-from .readings import Options, Readings, find_station_column, read_readings
-from .stations import check_twins, find_places, loosely, one_name_each, places_of, station_table
+from . import dwd, iem, knmi, meteofrance, meteoswiss
+from .cf import choose_rain, read_dataset
+from .clock import Readings, onto_one_clock
+from .gauges import as_gauges, in_one_form
+from .options import Options
+from .readings import find_station_column, read_readings
+from .rebinning import WORK
+from .stations import check_twins, find_places, loosely, one_name_each, places_of, station_table, unpadded
 
-DWD_READINGS, DWD_PLACES = "produkt_", "metadaten_geographie"
+SERVICES = (dwd.read, knmi.read, meteofrance.read, meteoswiss.read, iem.read)
+# The names of the services' files: those of one station or one time, lists of stations, and all with readings.
+PARTS = "|".join((dwd.READINGS, knmi.READINGS, meteoswiss.READINGS, r".*\.zip"))
+LISTS = "|".join((dwd.PLACES, meteoswiss.PLACES))
+PUBLISHED = "|".join((PARTS, meteofrance.READINGS))
 
 
-def _tables(file: Path, sheet: str | int | None) -> Iterator[tuple[str, Table]]:
-    """The tables in a text file or a workbook, or those of a DWD zip."""
-    if array_format(file) != "npz":
-        yield file.name, read_table(file, sheet)
-        return
-    with zipfile.ZipFile(file) as archive:
-        members = [
-            m
-            for m in archive.infolist()
-            if Path(m.filename).name.lower().startswith((DWD_READINGS, DWD_PLACES))
-        ]
-        members = [member for member in members if member.filename.lower().endswith(".txt")]
-        if not members:
-            raise InputError("holds no DWD file produkt_*.txt; unpack it, and pass the table")
-        check_table_size(sum(member.file_size for member in members))
-        yield from ((Path(member.filename).name, parse_table(archive.read(member))) for member in members)
+def _is_named(name: str, pattern: str) -> bool:
+    return re.fullmatch(pattern, name, re.I) is not None
 
 
 def is_station_file(path: Path) -> bool:
-    """Whether this is one of DWD's files for a single station, which only together make a network."""
-    return path.suffix.lower() == ".zip" or path.name.lower().startswith((DWD_READINGS, DWD_PLACES))
+    """Whether this is one of a service's files that only together make a network."""
+    return _is_named(path.name, f"{PARTS}|{LISTS}")
 
 
 def _with_companions(paths: Sequence[Path]) -> list[Path]:
-    """Folders are opened, and an unpacked DWD file brings the positions that lie beside it."""
-    files = [
-        f
-        for path in paths
-        for f in (sorted(filter(is_station_file, path.iterdir())) if path.is_dir() else [path])
-    ]
-    for folder in {
-        file.parent for file in files if file.name.lower().startswith(DWD_READINGS) and file.is_file()
-    }:
-        files += sorted(f for f in folder.iterdir() if f.name.lower().startswith(DWD_PLACES))
+    """Folders are opened, and a service's file brings the lists of stations that lie beside it."""
+    files = []
+    for path in paths:
+        files += (
+            sorted(f for f in path.iterdir() if _is_named(f.name, PUBLISHED)) if path.is_dir() else [path]
+        )
     if not files:
-        raise InputError(f"{paths[0]}: holds no DWD zips or produkt_*.txt files; pass a file")
+        raise InputError(
+            f"{paths[0]}: holds no files with the names that DWD, KNMI, Meteo-France or MeteoSwiss give; pass a file"
+        )
+    for folder in dict.fromkeys(file.parent for file in files if is_station_file(file) and file.is_file()):
+        files += sorted((f for f in folder.iterdir() if _is_named(f.name, LISTS)), key=_is_national)
     return [file for file in dict.fromkeys(files) if file.suffix.lower() != ".html"]
 
 
-def _enter(grid: Array, at: Array, rain: Array) -> int | None:
-    """Put the readings that are known into the flat `grid`. Returns a place that got two different ones."""
-    if (unknown := np.isnan(rain)).any():
-        at, rain = at[~unknown], rain[~unknown]
-    clash = grid[at] >= 0
-    clash[clash] = grid[at[clash]] != rain[clash]
-    grid[at] = rain
-    clash |= grid[at] != rain
-    return int(at[clash][0]) if clash.any() else None
+def _is_national(file: Path) -> tuple[bool, str]:
+    """Sorts a station's own metadata before the list of all."""
+    return not file.name.lower().startswith("metadaten"), file.name
 
 
-def _pivot(parts: Sequence[Readings], places: pd.DataFrame) -> xr.DataArray:
+def _parse(raw: bytes, sheet: Sheet = None) -> Table:
+    return parse_table(raw, sheet, lambda text: knmi.as_csv(dwd.as_csv(text)))
+
+
+def _tables(file: Path, sheet: Sheet) -> Iterator[tuple[str, Table]]:
+    """The table in a text file or a workbook, or those in a service's zip."""
+    if array_format(file) != "npz":
+        yield file.name, _parse(read_bytes(file), sheet)
+        return
+    with zipfile.ZipFile(file) as archive:
+        wanted = rf"(?=.*\.(txt|csv)$)({PUBLISHED}|{LISTS}|order_?\d+.*_data\.txt)"
+        members = [member for member in archive.infolist() if _is_named(Path(member.filename).name, wanted)]
+        if not members:
+            raise InputError("holds no file of DWD, KNMI or MeteoSwiss; unpack it, and pass the table")
+        check_table_size(sum(member.file_size for member in members))
+        yield from ((Path(member.filename).name, _parse(archive.read(member))) for member in members)
+
+
+def _readings(table: Table, known: Collection[str], options: Options) -> Readings:
+    for read in SERVICES:
+        if (found := read(table, options)) is not None:
+            return found
+    return read_readings(table, known, options)
+
+
+def _dataset(file: Path, opened: xr.Dataset, options: Options) -> xr.Dataset:
+    """With the rain loaded, if it can be held."""
+    dataset = knmi.with_named_rain(opened)
+    rain = dataset[name := choose_rain(dataset, options.variable)]
+    check_size(f"{name} {rain.shape}", 8 * rain.size, WORK * rain.size)
+    return dataset.assign({name: load_variable(file, rain)})
+
+
+def _joined(parts: Sequence[Readings], lists: Sequence[pd.DataFrame]) -> xr.DataArray:
+    """One network. The first list that has a station decides its place."""
+    places = pd.concat([part.groupby(level=0).last() for part in lists]).groupby(level=0).first()
     spelling = one_name_each((name for part in parts for name in part.names), places)
     names = pd.Index(list(dict.fromkeys(spelling.values())), dtype=object)
-    if len({part.starts for part in parts}) > 1:
-        raise InputError(
-            "the stamps begin their intervals in some files and end them in others; make them alike"
-        )
-    axis, columns, step = on_even_steps(np.concatenate([part.time for part in parts]), len(names))
-    grid = np.full((len(names), len(axis)), np.nan)
-    ends = np.cumsum([len(part.time) for part in parts])
-    for part, column in zip(parts, np.split(columns, ends[:-1]), strict=True):
-        row = names.get_indexer([spelling[name] for name in part.names])[part.station]
-        part.rain[part.is_rate] *= step
-        if (clash := _enter(grid.ravel(), row * len(axis) + column, part.rain)) is not None:
-            raise InputError(
-                f"station {names[clash // len(axis)]} has two different readings at "
-                f"{axis[clash % len(axis)]}; keep one, or pass --timezone if the clock goes back there"
-            )
-    axis = axis + np.timedelta64(round(step) * parts[0].starts, "s")
-    check_twins(names, where := places_of(names, places), grid)
+    parts = [
+        part._replace(station=names.get_indexer([spelling[name] for name in part.names])[part.station])
+        for part in parts
+    ]
+    where = places_of(names, places)
     lon, lat = where.to_numpy().T
-    return in_one_form(grid, np.array(names, str), lon, lat, axis, step)
-
-
-def _from_netcdf(file: Path, places: Sequence[pd.DataFrame], options: Options) -> xr.DataArray:
-    with open_netcdf(file) as dataset:
-        rain = dataset[name := choose_rain(dataset, options.variable)]
-        check_size(f"{name} {rain.shape}", 8 * rain.size, WORK * rain.size)
-        dataset = dataset.assign({name: load_variable(file, rain)})
-        if places:
-            axis = next(dim for dim in rain.dims if not is_time(dataset[dim].variable))
-            listed = places_of(dataset[axis].values.astype(str), _joined(places))
-            dataset = dataset.assign_coords({key: (axis, listed[key].to_numpy()) for key in listed})
-        return as_gauges(dataset, name, options.units, options.marks, options.zone)
-
-
-def _joined(places: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The first table that lists a station decides."""
-    return pd.concat([part.groupby(level=0).last() for part in places]).groupby(level=0).first()
+    grid = onto_one_clock(parts, names, lon, lat)
+    check_twins(names, where, grid.rain)
+    return in_one_form(grid, np.array(names, str), lon, lat)
 
 
 @carries_notices
@@ -127,15 +126,19 @@ def read_gauges(
     sheet: str | int | None = None,
     time_column: str | None = None,
     station_column: str | None = None,
+    crs: str | None = None,
 ) -> xr.DataArray:
-    """Read rain gauges from netCDF, from a long or wide table, or from DWD station files and zips.
+    """Read rain gauges from netCDF, from a long or wide table, or from a weather service's files.
+
+    The services are DWD, KNMI, Meteo-France, MeteoSwiss and the Iowa Environmental Mesonet. Gauges that differ
+    in their stamps or steps are put on one clock, and keep their totals.
 
     Parameters
     ----------
     path : path, or several
-        Several tables, or a folder of DWD files, are joined into one network. Each has its own units.
+        Several files, or a folder of a service's files, are joined into one network. Each has its own units.
     stations : path, optional
-        A table of station, lon and lat.
+        A table of station, lon and lat, or x and y; or a service's list of stations.
     variable : str, optional
         The variable or column with the rain, if its name is not a usual one.
     day_first : bool, optional
@@ -150,6 +153,8 @@ def read_gauges(
         Of a workbook: its name, or its number from 1.
     time_column, station_column : str, optional
         Their headings, or their numbers from 1. The time may be several, as ``"day,hour"``.
+    crs : str, optional
+        The coordinate system of stations that have x and y, such as ``"EPSG:25832"``, in place of the file's.
 
     Returns
     -------
@@ -158,26 +163,35 @@ def read_gauges(
     """
     files = _with_companions([Path(p) for p in path] if isinstance(path, list | tuple) else [Path(path)])  # type: ignore[arg-type]
     zone = None if timezone is None else as_zone(timezone, "--timezone")
-    options = Options(variable, day_first, units, as_marks(missing), zone, time_column, station_column)
+    options = Options(variable, day_first, units, as_marks(missing), zone, time_column, station_column, crs)
     places, readings = [], []
     if stations is not None:
-        with reading(stations, "a station table"):
-            places.append(station_table(read_table(stations, ("stations", "station")), station_column))
+        with reading(stations, "a station table") as file:
+            table = _parse(read_bytes(file), ("stations", "station"))
+            own = knmi.places(table)
+            places.append(station_table(table, station_column, crs) if own is None else own)
     known = {loosely(name) for part in places for name in part.index}
     for file in files:
         with reading(file, "rain gauges"):
-            if len(files) == 1 and array_format(file) in ("netcdf", "hdf5"):
-                return _from_netcdf(file, places, options)
+            if array_format(file) in ("netcdf", "hdf5"):
+                with open_netcdf(file) as opened:
+                    dataset = _dataset(file, opened, options)
+                    if len(files) == 1 and stations is None:
+                        return as_gauges(dataset, options)
+                    found, lon_lat = read_dataset(dataset, options, placed=stations is not None)
+                readings.append(found._replace(names=[unpadded(str(name)) for name in found.names]))
+                if lon_lat is not None:
+                    places.append(pd.DataFrame(lon_lat, readings[-1].names, ["lon", "lat"]).dropna())
+                continue
             for name, table in _tables(file, sheet):
-                if not name.lower().startswith(DWD_PLACES):
-                    readings.append(read_readings(table, known, options))
-                if (own := find_places(table, find_station_column(table, options))) is not None:
-                    places.append(own)
+                if not _is_named(name, LISTS):
+                    readings.append(_readings(table, known, options))
+                station = find_station_column(table, options)
+                lists = knmi.places(table), find_places(table, station, crs, projected=stations is None)
+                places += [one for one in lists if one is not None]
     with reading(files[0], "rain gauges"):
-        if not places or not readings:
-            raise InputError(
-                "holds no readings"
-                if places
-                else "the stations have no coordinates; pass a table with --stations"
-            )
-        return _pivot(readings, _joined(places))
+        if not readings:
+            raise InputError("holds no readings")
+        if not places:
+            raise InputError("the stations have no coordinates; pass a table with --stations")
+        return _joined(readings, places)

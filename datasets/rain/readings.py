@@ -1,10 +1,9 @@
 """The readings in a long or a wide table of gauges."""
 
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from datetime import tzinfo
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,9 @@ from ..formats.tables import Table, plain_name
 from ..formats.units import convert, split_brackets, split_unit
 from ..formats.zones import as_zone, zone_in
 from ..places import LON_NAMES
-from .gauges import DEPTHS, RAIN_NAMES, millimetres, unstated_unit, usable
+from .amounts import DEPTHS, RAIN_NAMES, millimetres, unstated_unit, usable
+from .clock import Readings
+from .options import Options
 from .stations import STATION_NAMES, loosely, unpadded
 
 STAMP_NAMES = (
@@ -38,41 +39,8 @@ STAMP_NAMES = (
 DATE_NAMES = ("date", "datum", "yyyymmdd")
 HOUR_NAMES = ("time", "zeit", "uhrzeit", "hour", "hh", "hhmm", "stunde", "heure")
 START_NAMES = ("starttime", "timestart")
-# Columns whose publishers state the unit elsewhere, by the heading of the station and their own.
-PUBLISHED = {
-    **{("stationsid", name): "mm" for name in ("r1", "rs", "rws10", "rs01")},  # DWD
-    ("stn", "rh"): "0.1 mm",  # KNMI
-    ("numposte", "rr1"): "mm",  # Meteo-France
-    ("station", "p01i"): "in",  # Iowa Environmental Mesonet
-    ("station", "p01m"): "mm",
-}
-DWD_MISSING = "-999"
 # A trace of rain is too little to measure.
 TRACES = ("t", "tr", "trace")
-
-
-@dataclass(frozen=True)
-class Options:
-    """The options of `read_gauges` that say how to read a table."""
-
-    variable: str | None
-    day_first: bool | None
-    units: str | None
-    marks: Sequence[str]
-    zone: tzinfo | None
-    time_column: str | None
-    station_column: str | None
-
-
-class Readings(NamedTuple):
-    """The arrays broadcast against each other."""
-
-    names: list[str]
-    station: Array  # indices into `names`
-    time: Array
-    rain: Array  # in mm
-    is_rate: Array  # whether those are in each second
-    starts: bool  # the stamps begin their intervals
 
 
 def find_station_column(table: Table, options: Options) -> int | None:
@@ -81,7 +49,7 @@ def find_station_column(table: Table, options: Options) -> int | None:
     return table.named(options.station_column, "--station-column")
 
 
-def _time_columns(table: Table, options: Options) -> list[int]:
+def time_columns(table: Table, options: Options) -> list[int]:
     """One column of stamps; or the date, or year, month and day, and then any hour and minute."""
     if options.time_column is not None:
         whole = options.time_column in (table.header or ())
@@ -157,13 +125,13 @@ def _times(table: Table, columns: list[int], series: Array | None, options: Opti
     return parse_times(stamps, day_first, zone, series, epoch), starts
 
 
-def _values(table: Table, columns: list[int], options: Options) -> Array:
+def _values(table: Table, columns: list[int], options: Options, codes: Mapping[float, float]) -> Array:
     stated = table.setting("missing", "missing_value", "nodata", "nodata_value", "fill_value")
     marks = [*options.marks, *([stated[1].lower()] if stated else [])]
-    if table.find("mess_datum", "mess_datum_ende") is not None:
-        marks.append(DWD_MISSING)
     words = dict.fromkeys(TRACES, 0.0) | dict.fromkeys(marks, np.nan)
     values = table.numbers(columns, allow_missing=True, allow_infinite=True, words=words)
+    for code, meaning in codes.items():
+        values[values == code] = meaning
     texts = (table.text(c).cat.categories for c in columns if table.cells.dtypes.iloc[c].kind not in "iuf")
     if any(word.lower() in TRACES for text in texts for word in text):
         assume("T is a trace of rain, and counts as 0")
@@ -186,10 +154,9 @@ def _general_unit(table: Table, name: str) -> tuple[Array, Array]:
 
 
 def _in_millimetres(
-    table: Table, columns: list[int], units: list[str], name: str, options: Options
+    table: Table, values: Array, columns: list[int], units: list[str], name: str, options: Options
 ) -> tuple[Array, Array]:
-    """The readings (row, column) in mm, and which are rates. `units` are those of the headings, or ''."""
-    values = _values(table, columns, options)
+    """The `values` (row, column) in mm, and which are rates. `units` are those of the headings, or ''."""
     is_rate, general = np.zeros_like(values, bool), None
     for at, (column, unit) in enumerate(zip(columns, units, strict=True)):
         found: tuple[Any, Any]
@@ -206,32 +173,42 @@ def _in_millimetres(
     return values, is_rate
 
 
-def _long(table: Table, station: int, clock: list[int], options: Options) -> Readings:
-    table.check_all_headed()
+def rain_column(table: Table, options: Options) -> int:
     if options.variable is not None:
         column = table.find(options.variable, bases=list(DEPTHS))
-        column = table.named(options.variable, "--variable") if column is None else column
-    else:
-        own = [name for (first, name) in PUBLISHED if first == plain_name(table.heading(station))]
-        vague = RAIN_NAMES.index("amount")
-        column = table.find(*RAIN_NAMES[:vague], *own, bases=list(DEPTHS))
-        column = table.find(*RAIN_NAMES[vague:], bases=list(DEPTHS)) if column is None else column
-    if column is None:
-        raise InputError(f"the rain is not clear among the columns {table.header}; choose it with --variable")
+        return table.named(options.variable, "--variable") if column is None else column
+    vague = RAIN_NAMES.index("amount")
+    for names in (RAIN_NAMES[:vague], RAIN_NAMES[vague:]):
+        if (column := table.find(*names, bases=list(DEPTHS))) is not None:
+            return column
+    raise InputError(f"the rain is not clear among the columns {table.header}; choose it with --variable")
+
+
+def long_readings(
+    table: Table,
+    station: int,
+    column: int,
+    options: Options,
+    published_unit: str = "",
+    codes: Mapping[float, float] | None = None,
+) -> Readings:
+    """The rain in `column` of a table with a row for each reading. `codes` are numbers that stand for others."""
+    table.check_all_headed()
+    if not (clock := time_columns(table, options)):
+        raise InputError(f"has the columns {table.header}, but none for the time; name it with --time-column")
     heading, names = table.heading(column), table.text(station).cat
-    key = plain_name(table.heading(station)), plain_name(heading)
+    plain = plain_name(heading)
     name, unit = (
-        split_brackets(heading)
-        if key[1] in map(plain_name, RAIN_NAMES)
-        else split_unit(heading, list(DEPTHS))
+        split_brackets(heading) if plain in map(plain_name, RAIN_NAMES) else split_unit(heading, list(DEPTHS))
     )
-    unit = unit.strip("-") or PUBLISHED.get(key) or ("mm" if key[1].endswith("mm") else "")
-    codes = names.codes.to_numpy()
+    unit = unit.strip("-") or published_unit or ("mm" if plain.endswith("mm") else "")
+    rows = names.codes.to_numpy()
     if "" in names.categories:
         raise InputError(f"line {(table.text(station) == '').idxmax()} names no station; fill it in")
-    rain, is_rate = _in_millimetres(table, [column], [unit], name, options)
-    times, starts = _times(table, clock, codes, options)
-    return Readings(list(map(unpadded, names.categories)), codes, times, rain[:, 0], is_rate[:, 0], starts)
+    values = _values(table, [column], options, codes or {})
+    rain, is_rate = _in_millimetres(table, values, [column], [unit], name, options)
+    times, starts = _times(table, clock, rows, options)
+    return Readings(list(map(unpadded, names.categories)), rows, times, rain[:, 0], is_rate[:, 0], starts)
 
 
 def _station_and_unit(heading: str, known: Collection[str]) -> tuple[str, str]:
@@ -259,7 +236,8 @@ def _wide(table: Table, clock: list[int], known: Collection[str], options: Optio
         )
     if not all(named[column][0] for column in columns):
         raise InputError("has numbers in a column without a heading; name its station")
-    rain, is_rate = _in_millimetres(table, columns, [named[column][1] for column in columns], "rain", options)
+    values, units = _values(table, columns, options, {}), [named[column][1] for column in columns]
+    rain, is_rate = _in_millimetres(table, values, columns, units, "rain", options)
     times, starts = _times(table, clock, None, options)
     names = [unpadded(named[column][0]) for column in columns]
     return Readings(names, np.arange(len(names))[:, None], times, rain.T, is_rate.T, starts)
@@ -271,10 +249,7 @@ def read_readings(table: Table, known: Collection[str], options: Options) -> Rea
         raise InputError(
             "has no header; name the columns station, time and rain, or time and then each station"
         )
-    station, clock = find_station_column(table, options), _time_columns(table, options)
-    if station is None:
-        first = int(table.width > 1 and table.counts_rows(0) and len(table.first_cell(0)) < 8)
-        return _wide(table, clock or [first], known, options)
-    if not clock:
-        raise InputError(f"has the columns {table.header}, but none for the time; name it with --time-column")
-    return _long(table, station, clock, options)
+    if (station := find_station_column(table, options)) is not None:
+        return long_readings(table, station, rain_column(table, options), options)
+    first = int(table.width > 1 and table.counts_rows(0) and len(table.first_cell(0)) < 8)
+    return _wide(table, time_columns(table, options) or [first], known, options)

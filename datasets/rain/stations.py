@@ -1,5 +1,6 @@
 """The names and places of stations, from tables that may spell them differently."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -10,7 +11,9 @@ from sparsense.operators.checks import Array, InputError
 from sparsense.operators.notices import concern, note
 
 from ..formats.cells import listed
+from ..formats.projections import CRS_NAMES, X_NAMES, Y_NAMES, unproject
 from ..formats.tables import Table
+from ..formats.units import split_unit
 from ..places import LAT_NAMES, LON_NAMES, degrees
 
 STATION_NAMES = (
@@ -24,8 +27,12 @@ STATION_NAMES = (
     "site_id",
     "stn",
     "num_poste",
+    "poste",
+    "id_station",
     "station_abbr",
+    "station/location",
     "station_name",
+    "location",
     "name",
 )
 
@@ -40,15 +47,41 @@ def loosely(name: str) -> str:
     return "".join(unpadded(name).casefold().split())
 
 
-def find_places(table: Table, station: int | None) -> pd.DataFrame | None:
-    """Longitude and latitude by station; the latest, where a station has moved."""
-    lon, lat = table.find(*LON_NAMES), table.find(*LAT_NAMES)
-    if lon is None or lat is None:
+def _unprojected(table: Table, crs: str | None) -> Array | None:
+    """Each row's longitude and latitude from its x and y, in the system `crs` or that which the table names."""
+    x, y = (table.find(*names, bases=["m"]) for names in (X_NAMES, Y_NAMES))
+    if x is None or y is None:
         return None
-    if station is None and 0 in (lon, lat):
-        raise InputError("has no column that names the station; head one 'station'")
+    units = [split_unit(table.heading(column), ["m"])[1] for column in (x, y)]
+    if (column := table.find(*CRS_NAMES)) is not None and crs is None:
+        if len(systems := [name for name in table.text(column).cat.categories if name]) > 1:
+            raise InputError(
+                f"names the coordinate systems {listed(systems)}; give lon and lat, or a file for each"
+            )
+        crs = "".join(systems)
+    code = re.search(r"EPSG[: ]*(\d+)", " ".join([*units, *table.preamble]), re.I)
+    setting = table.setting(*CRS_NAMES)
+    crs = crs or (code[1] if code else setting and setting[1])
+    units = [re.sub(r"(?i)[, ]*EPSG[: ]*\d+[, ]*", "", unit) for unit in units]
+    rows, distinct = pd.factorize(table.numbers([x, y], allow_missing=True) @ [1, 1j], use_na_sentinel=False)
+    return unproject(distinct.real, distinct.imag, (units[0], units[1]), crs)[rows]
+
+
+def find_places(
+    table: Table, station: int | None, crs: str | None, *, projected: bool
+) -> pd.DataFrame | None:
+    """Longitude and latitude by station; the latest, where a station has moved. If `projected`, x and y do too."""
+    lon, lat = table.find(*LON_NAMES), table.find(*LAT_NAMES)
+    if lon is not None and lat is not None:
+        if station is None and 0 in (lon, lat):
+            raise InputError("has no column that names the station; head one 'station'")
+        where: Array | None = degrees(table, lon, lat, allow_missing=True)
+    else:
+        where = _unprojected(table, crs) if projected and station is not None else None
+    if where is None:
+        return None
     names = table.text(station or 0).cat
-    where, codes = degrees(table, lon, lat, allow_missing=True), names.codes.to_numpy()
+    codes = names.codes.to_numpy()
     latest = np.full((len(names.categories), 2), np.nan)
     last = np.full(len(latest), -1)
     known = np.flatnonzero(~np.isnan(where[:, 0] + where[:, 1]))
@@ -57,10 +90,12 @@ def find_places(table: Table, station: int | None) -> pd.DataFrame | None:
     return pd.DataFrame(latest, names.categories.map(unpadded), ["lon", "lat"]).dropna()
 
 
-def station_table(table: Table, station: str | None) -> pd.DataFrame:
+def station_table(table: Table, station: str | None, crs: str | None) -> pd.DataFrame:
     column = table.find(*filter(None, [station]), *STATION_NAMES)
-    if (places := find_places(table, column)) is None:
-        raise InputError(f"has the columns {table.header}; a station table needs station, lon and lat")
+    if (places := find_places(table, column, crs, projected=True)) is None:
+        raise InputError(
+            f"has the columns {table.header}; a station table needs station, and lon and lat or x and y"
+        )
     table.check_all_headed()
     return places
 

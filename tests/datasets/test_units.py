@@ -10,7 +10,7 @@ from sparsense.datasets.formats.dates import as_time, parse_times
 from sparsense.datasets.formats.missing import find_sentinels
 from sparsense.datasets.formats.units import factor, quantity, split_unit
 from sparsense.datasets.formats.zones import as_zone, zone_in
-from sparsense.datasets.rain.gauges import millimetres
+from sparsense.datasets.rain.amounts import millimetres
 
 
 @pytest.mark.parametrize(
