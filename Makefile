@@ -13,7 +13,7 @@ demo: install
 	$(BIN)/sparsense demo
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .
