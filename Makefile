@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 SOURCES := $(sort $(shell find operators recovery datasets apps -name '*.py'))
 INSTALLED := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: demo test lint bench stress install peers clean
+.PHONY: demo test lint docs pictures bench stress install peers clean
 
 demo: install
 	$(BIN)/sparsense demo
@@ -19,6 +19,14 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p sparsense.apps -p sparsense.recovery -p sparsense.operators -p sparsense.datasets
+
+# The manual and the API reference go to site/. A broken link or anchor fails the build.
+docs: $(VENV)/docs-installed
+	$(BIN)/mkdocs build --strict
+
+# make pictures [APP='seismic gallery']: the manual's pictures, and the summaries that its pages quote.
+pictures: install
+	$(BIN)/python docs/scripts/pictures.py $(APP)
 
 peers: install
 	$(BIN)/pip install --quiet --editable '.[dev,bench]' --config-settings editable_mode=strict
@@ -41,5 +49,9 @@ $(INSTALLED): pyproject.toml | $(BIN)/pip
 	rm -f $(VENV)/installed-*
 	touch $@
 
+$(VENV)/docs-installed: $(INSTALLED)
+	$(BIN)/pip install --quiet --editable '.[dev,docs]' --config-settings editable_mode=strict
+	touch $@
+
 clean:
-	rm -rf $(VENV) build dist *.egg-info sparsense-demo
+	rm -rf $(VENV) build dist site *.egg-info sparsense-demo
