@@ -10,11 +10,9 @@ from typing import Annotated
 import typer
 
 from . import demo, doa, mimo, mmtc, ndt, prach, ptycho, rain, recover, seismic
-from .console import complain
+from .console import complain, typed_arguments
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
-)
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
     seismic.seismic,
     mimo.mimo,
@@ -50,6 +48,7 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with 0, with 2 and one line on bad input, or as `--strict` says."""
+    typed_arguments.set(arguments)
     try:
         app(arguments, prog_name="sparsense")
     except MemoryError:

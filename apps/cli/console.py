@@ -1,14 +1,24 @@
 """What commands show in the terminal. Users' text is printed as text, never as markup."""
 
+import os
+import shlex
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TextIO
 
 # A log, unlike a terminal, gets a line of progress only this often.
 LOG_SECONDS = 10.0
+
+typed_arguments: ContextVar[Sequence[str] | None] = ContextVar("typed_arguments", default=None)
+
+
+def typed_command() -> str:
+    """The command in hand, as a shell would take it."""
+    return shlex.join(["sparsense", *(typed_arguments.get() or sys.argv[1:])])
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -16,7 +26,11 @@ def say(text: str, stream: TextIO | None = None) -> None:
     stream = stream or sys.stdout
     line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
     encoding = stream.encoding or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    try:
+        print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:  # the reader has left, as `head` does, but the outputs are still wanted
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def complain(kind: str, message: str) -> None:

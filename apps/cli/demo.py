@@ -45,6 +45,7 @@ def demo(
         Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where the files go.")
     ] = Path("sparsense-demo"),
     seed: Seed = 0,
+    report: Annotated[bool, typer.Option("--report", help="Write a page for each, too.")] = False,
 ) -> None:
     """Run applications on simulated scenes, and draw the results."""
     scenes = SCENES if app is None else {app.lower(): _scene(app)}
@@ -52,7 +53,8 @@ def demo(
     for name, scene in scenes.items():
         file = output / f"{name}-input{scene.endings[0]}"
         scene.simulate(file, seed)
-        scene.command([file], output=output / f"{name}.nc", plot=output / f"{name}.png")
+        page = {"page": output / f"{name}.html"} if report else {}
+        scene.command([file], output=output / f"{name}.nc", plot=output / f"{name}.png", **page)
     say(f"The pictures are in {output.resolve()}")
 
 

@@ -13,6 +13,7 @@ from .job import (
     Job,
     Jobs,
     Output,
+    Page,
     Plot,
     Report,
     Scheduler,
@@ -93,6 +94,7 @@ def doa(
             "--csv", "--table", metavar="OUT.csv", help="Write the sources, or with --window the tracks."
         ),
     ] = None,
+    page: Page = None,
 ) -> None:
     """Find the directions of sources at an array of sensors."""
     from sparsense.datasets.audio import are_channel_files
@@ -112,7 +114,7 @@ def doa(
     run(
         partial(_process, options, members),
         in_channel_order(members)[:1] or files,
-        table_targets(output, plot, table),
+        table_targets(output, plot, table, page),
         jobs,
         scheduler,
         strict,
@@ -298,7 +300,6 @@ def _process(options: Options, members: Sequence[Path], file: Path, job: Job) ->
     from sparsense.datasets.formats.arrays import is_array_file
     from sparsense.datasets.formats.channel_files import group_name, in_channel_order
     from sparsense.datasets.formats.sigmf_array import is_sigmf
-    from sparsense.datasets.formats.tables import write_table
     from sparsense.datasets.geometry import read_field
 
     from .. import doa
@@ -315,8 +316,8 @@ def _process(options: Options, members: Sequence[Path], file: Path, job: Job) ->
         _check_channels(recording.channels, file)
         result = _locate_sound(options, files, recording, None, job)
     title = group_name([Path(one.name) for one in in_channel_order(files)])
-    writers = {".csv": lambda path: write_table(doa.direction_table(result), path)}
-    return Report(result, doa.summary(result), lambda: doa.plot(result, title), writers)
+    table = partial(doa.direction_table, result)
+    return Report(result, doa.summary(result), lambda: doa.plot(result, title), table=table)
 
 
 def simulate(path: Path, seed: int) -> None:

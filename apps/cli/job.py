@@ -1,8 +1,7 @@
-"""What the commands share: their options, and the checking and writing of outputs."""
+"""What the commands share: their options, and the checking of outputs."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +10,7 @@ import typer
 
 NETCDF = (".nc", ".nc4")
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+PAGES = (".html", ".htm")
 
 Output = Annotated[
     Path | None,
@@ -19,6 +19,10 @@ Output = Annotated[
     ),
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="OUT.png", help="Draw the result (.png, .pdf, .svg).")]
+Page = Annotated[
+    Path | None,
+    typer.Option("--report", metavar="OUT.html", help="Write one page with the verdict, picture and table."),
+]
 Variable = Annotated[
     str | None, typer.Option(metavar="NAME", help="The variable to read, where there are several.")
 ]
@@ -49,7 +53,7 @@ class Job:
     progress: Progress
     outputs: Sequence[Path]
     workers: Any  # a sparsense.apps.common.parallel.Workers
-    scratch: Path  # a folder to make, which outlives a killed run with the same input and options
+    scratch: Callable[[], Path]  # makes a folder that outlives a killed run with the same input and options
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Report:
     draw: Callable[[], Any]  # returns a matplotlib Figure
     writers: Mapping[Any, Callable[[Path], None]] = field(default_factory=dict)  # by path, or else by ending
     interrupted: bool = False  # the result is as far as the work had come at Ctrl-C
+    table: Callable[[], Any] = lambda: None  # returns the pandas.DataFrame for CSV and the page
 
 
 @dataclass(frozen=True)
@@ -76,13 +81,21 @@ def units_option(of: str) -> Any:
     return typer.Option("--units", metavar="UNIT", help=f"Of {of}, in place of what the file says.")
 
 
-def usual_targets(output: Path | None, plot: Path | None, also: Sequence[str] = ()) -> list[Target]:
-    return [Target("-o", output, (*NETCDF, *also)), Target("--plot", plot, PICTURES)]
+def usual_targets(
+    output: Path | None, plot: Path | None, also: Sequence[str] = (), *, page: Path | None = None
+) -> list[Target]:
+    return [
+        Target("-o", output, (*NETCDF, *also)),
+        Target("--plot", plot, PICTURES),
+        Target("--report", page, PAGES),
+    ]
 
 
-def table_targets(output: Path | None, plot: Path | None, table: Path | None) -> list[Target]:
+def table_targets(
+    output: Path | None, plot: Path | None, table: Path | None, page: Path | None
+) -> list[Target]:
     """The usual ones, of a command that also writes a table with ``--csv`` or ``-o``."""
-    return [*usual_targets(output, plot, (".csv",)), Target("--csv", table, (".csv",))]
+    return [*usual_targets(output, plot, (".csv",), page=page), Target("--csv", table, (".csv",))]
 
 
 def check_targets(
@@ -99,25 +112,6 @@ def check_targets(
     for folder in {path.parent for path in paths} if new_folders else ():
         make_folder(folder)
     return paths
-
-
-def write_all(report: Report, paths: Sequence[Path]) -> None:
-    """Write every output under a temporary name, and rename them only when all are whole."""
-    from sparsense.datasets.formats.files import InputError, writing
-    from sparsense.datasets.results import write_result
-
-    with ExitStack() as stack:
-        for path in paths:
-            temporary, ending = stack.enter_context(writing(path)), path.suffix.lower()
-            try:
-                if writer := report.writers.get(path) or report.writers.get(ending):
-                    writer(temporary)
-                elif ending in PICTURES:
-                    report.draw().savefig(temporary)
-                else:
-                    write_result(report.result, temporary)
-            except InputError as error:
-                raise InputError(str(error).replace(str(temporary), str(path))) from None
 
 
 def make_folder(path: Path) -> None:

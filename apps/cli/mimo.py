@@ -12,6 +12,7 @@ from .job import (
     Job,
     Jobs,
     Output,
+    Page,
     Plot,
     Report,
     Scheduler,
@@ -70,6 +71,7 @@ def mimo(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    page: Page = None,
 ) -> None:
     """Estimate a massive-MIMO channel and its paths from pilots."""
     settings = {
@@ -87,7 +89,7 @@ def mimo(
         "predict": predict,
     }
     process = partial(_process, variable, axes, one_user, settings)
-    run(process, files, usual_targets(output, plot), jobs, scheduler, strict)
+    run(process, files, usual_targets(output, plot, page=page), jobs, scheduler, strict)
 
 
 def _process(
@@ -101,6 +103,7 @@ def _process(
     from sparsense.datasets import InputError, read_pilots
 
     from .. import mimo
+    from ..mimo.table import path_table
 
     content = read_pilots(file, variable, axes)
     given = content.pilots
@@ -110,7 +113,8 @@ def _process(
         result = mimo.estimate_user_channels(given, content.user_pilots, int(content.taps), **settings)
     else:
         result = mimo.estimate_channel(given, progress=job.progress, **one_user, **settings)
-    return Report(result, mimo.summary(result), lambda: mimo.plot(result, file.name, given))
+    table = partial(path_table, result)
+    return Report(result, mimo.summary(result), lambda: mimo.plot(result, file.name, given), table=table)
 
 
 def simulate(path: Path, seed: int) -> None:

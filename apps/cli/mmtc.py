@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, table_targets, write_scene
+from .job import Job, Jobs, Output, Page, Plot, Report, Scheduler, Strict, table_targets, write_scene
 
 Table = Annotated[Path | None, typer.Option("--csv", metavar="OUT.csv", help="Write the active users.")]
 
@@ -38,6 +38,7 @@ def mmtc(
     strict: Strict = False,
     noise_variance: Annotated[float | None, typer.Option(help="Of an entry of received, if known.")] = None,
     table: Table = None,
+    page: Page = None,
 ) -> None:
     """Detect the active users in an mMTC frame, and estimate their channels."""
     given = {
@@ -51,7 +52,7 @@ def mmtc(
     run(
         partial(_process, {k: v for k, v in given.items() if v is not None}),
         files,
-        table_targets(output, plot, table),
+        table_targets(output, plot, table, page),
         jobs,
         scheduler,
         strict,
@@ -59,12 +60,12 @@ def mmtc(
 
 
 def report(result: Any, file: Path, truth: Any = None) -> Report:
-    from sparsense.datasets.formats.tables import write_table
-
     from .. import mmtc
 
-    writers = {".csv": partial(write_table, mmtc.user_table(result))}
-    return Report(result, mmtc.summary(result, truth), lambda: mmtc.plot(result, file.name, truth), writers)
+    table = partial(mmtc.user_table, result)
+    return Report(
+        result, mmtc.summary(result, truth), lambda: mmtc.plot(result, file.name, truth), table=table
+    )
 
 
 def _process(settings: Mapping[str, Any], file: Path, job: Job) -> Report:

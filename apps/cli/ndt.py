@@ -13,6 +13,7 @@ from .job import (
     Jobs,
     Missing,
     Output,
+    Page,
     Plot,
     Report,
     Scheduler,
@@ -97,6 +98,7 @@ def ndt(
     lower_velocity: Annotated[
         list[str] | None, typer.Option(metavar="SPEED", help="Of the next solid down; once for each.")
     ] = None,
+    page: Page = None,
 ) -> None:
     """Find indications and the wall thickness in an ultrasonic scan."""
     source = None if pulse.lower() in ("echo", "gaussian") else Path(pulse)
@@ -128,7 +130,7 @@ def ndt(
         "layer": layer,
         "lower_velocities": [in_units(v, "m/s", "--lower-velocity") for v in lower_velocity or ()] or None,
     }
-    targets = table_targets(output, plot, table)
+    targets = table_targets(output, plot, table, page)
     run(partial(_process, reading, settings), files, targets, jobs, scheduler, strict)
 
 
@@ -148,15 +150,14 @@ def _decibels(text: str | None) -> float | None:
 
 def _process(reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, job: Job) -> Report:
     from sparsense.datasets import read_scan, read_wavelet
-    from sparsense.datasets.formats.tables import write_table
 
     from .. import ndt
 
     scan = read_scan(file, **reading, full=True)
     pulse = read_wavelet(settings["pulse"]) if isinstance(settings["pulse"], Path) else settings["pulse"]
     result = ndt.inspect(scan, **{**settings, "pulse": pulse}, progress=job.progress)
-    writers = {".csv": partial(write_table, ndt.indication_table(result))}
-    return Report(result, ndt.summary(result), lambda: ndt.plot(result, file.name), writers)
+    table = partial(ndt.indication_table, result)
+    return Report(result, ndt.summary(result), lambda: ndt.plot(result, file.name), table=table)
 
 
 def simulate(path: Path, seed: int) -> None:

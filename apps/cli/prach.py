@@ -8,7 +8,19 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, in_units, table_targets, write_scene
+from .job import (
+    Job,
+    Jobs,
+    Output,
+    Page,
+    Plot,
+    Report,
+    Scheduler,
+    Strict,
+    in_units,
+    table_targets,
+    write_scene,
+)
 from .mmtc import Table, report
 
 # No long format takes more seconds.
@@ -36,6 +48,7 @@ def prach(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    page: Page = None,
 ) -> None:
     """Find the preambles in an LTE or NR PRACH occasion, and their timing advances."""
     settings = {
@@ -51,7 +64,7 @@ def prach(
     }
     from sparsense.datasets.formats.sigmf_array import files_read
 
-    targets = table_targets(output, plot, table)
+    targets = table_targets(output, plot, table, page)
     run(partial(_process, variable, settings), files, targets, jobs, scheduler, strict, files_read)
 
 

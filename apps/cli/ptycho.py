@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, Target, in_units, usual_targets
+from .job import Job, Jobs, Output, Page, Plot, Report, Scheduler, Strict, Target, in_units, usual_targets
 
 TIFF, CXI = (".tif", ".tiff"), (".cxi",)
 # What --resume takes from the earlier result, unless it is given again.
@@ -70,6 +70,7 @@ def ptycho(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    page: Page = None,
 ) -> None:
     """Reconstruct the object and the probe of a ptychography scan."""
     from sparsense.operators import InputError
@@ -108,10 +109,11 @@ def ptycho(
     run(
         partial(_process, probe, resume, settings),
         files,
-        [*usual_targets(output, plot), Target("--tiff", tiff, TIFF), Target("--cxi", cxi, CXI)],
+        [*usual_targets(output, plot, page=page), Target("--tiff", tiff, TIFF), Target("--cxi", cxi, CXI)],
         jobs,
         scheduler,
         strict,
+        keep=not resume,
     )
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from .batch import run
-from .job import Job, Jobs, Output, Plot, Report, Scheduler, Strict, usual_targets
+from .job import Job, Jobs, Output, Page, Plot, Report, Scheduler, Strict, usual_targets
 
 MODEL_HELP = (
     "sparse[:K], block:SIZE[:K], hierarchical:30x100[:4x20], levels:500x500:3x9 (sizes and sparsities of "
@@ -78,6 +78,7 @@ def recover(
     strict: Strict = False,
     nonnegative: Annotated[bool, typer.Option("--nonnegative", help="x is real and not negative.")] = False,
     real: Annotated[bool, typer.Option("--real", help="x is real, though A or y is complex.")] = False,
+    page: Page = None,
 ) -> None:
     """Recover a structured x from your own y = A x."""
     from sparsense.operators import InputError
@@ -91,7 +92,12 @@ def recover(
     else:
         settings["shape"] = parsed
     run(
-        partial(_process, matrix, data, settings), files, usual_targets(output, plot), jobs, scheduler, strict
+        partial(_process, matrix, data, settings),
+        files,
+        usual_targets(output, plot, page=page),
+        jobs,
+        scheduler,
+        strict,
     )
 
 
@@ -101,10 +107,12 @@ def _process(
     from sparsense.datasets import read_problem
 
     from .. import linear
+    from ..linear.table import support_table
 
     A, y = read_problem(file, matrix, data)
     result = (linear.solve_image if "shape" in settings else linear.solve)(A, y, **settings)
-    return Report(result, linear.summary(result), lambda: linear.plot(result, file.name))
+    table = partial(support_table, result)
+    return Report(result, linear.summary(result), lambda: linear.plot(result, file.name), table=table)
 
 
 def simulate(path: Path, seed: int) -> None:

@@ -12,6 +12,7 @@ from .job import (
     NETCDF,
     Job,
     Jobs,
+    Page,
     Plot,
     Report,
     Scheduler,
@@ -20,7 +21,6 @@ from .job import (
     Variable,
     in_units,
     interval,
-    make_folder,
     usual_targets,
     whole_numbers,
 )
@@ -96,6 +96,7 @@ def seismic(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    page: Page = None,
 ) -> None:
     """Deconvolve a seismic section into spikes and linked events."""
     from sparsense.operators import InputError
@@ -126,7 +127,7 @@ def seismic(
     run(
         partial(_process, request),
         files,
-        [*usual_targets(output, plot, SEGY), *tables],
+        [*usual_targets(output, plot, SEGY, page=page), *tables],
         jobs,
         scheduler,
         strict,
@@ -215,11 +216,14 @@ def _process(request: Request, file: Path, job: Job) -> Report:
         write_segy(values, path, like=file if segy else None)
 
     writers: dict[Any, Any] = dict.fromkeys(SEGY, write_traces)
-    writers[".csv"] = lambda path: write_table(deconvolution.event_table(result), path)
     if request.horizons:
         writers[job.outputs[-1]] = lambda path: write_table(deconvolution.horizon_table(result), path)
     return Report(
-        result, deconvolution.summary(result), lambda: deconvolution.plot(result, file.name), writers
+        result,
+        deconvolution.summary(result),
+        lambda: deconvolution.plot(result, file.name),
+        writers,
+        table=partial(deconvolution.event_table, result),
     )
 
 
@@ -231,8 +235,7 @@ def _stream(file: Path, outline: Any, settings: Mapping[str, Any], request: Requ
     from ..deconvolution.summary import survey_summary
     from ..deconvolution.survey import Survey
 
-    survey = Survey(file, outline, job.scratch, **settings)
-    make_folder(job.scratch)
+    survey = Survey(file, outline, job.scratch(), **settings)
     earlier = survey.solve(job.workers, job.progress)
     middle, totals = survey.overview()
     tie, trace = _tie(request, outline)
@@ -242,7 +245,6 @@ def _stream(file: Path, outline: Any, settings: Mapping[str, Any], request: Requ
     writers: dict[Any, Any] = {
         **dict.fromkeys(NETCDF, partial(survey.write_netcdf, middle)),
         **dict.fromkeys(SEGY, partial(survey.write_segy, request.traces)),
-        ".csv": lambda path: write_table(survey.event_table(), path),
     }
     if request.horizons:
         writers[job.outputs[-1]] = lambda path: write_table(survey.horizon_tables(), path)
@@ -253,7 +255,7 @@ def _stream(file: Path, outline: Any, settings: Mapping[str, Any], request: Requ
         picks = None if places_across(outline) is None else survey.strongest_horizons(MAPPED)
         return deconvolution.plot(middle, file.name, picks)
 
-    return Report(middle, summary, draw, writers)
+    return Report(middle, summary, draw, writers, table=survey.event_table)
 
 
 def simulate(path: Path, seed: int) -> None:

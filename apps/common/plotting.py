@@ -1,7 +1,7 @@
 """What all pictures share."""
 
 import textwrap
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import xarray as xr
@@ -34,6 +34,10 @@ def new_figure(result: xr.Dataset, title: str, width: float, height: float) -> F
         figure.set_layout_engine("constrained", h_pad=0.1)  # room for the box
         figure.supxlabel(as_text(text), color="darkred", weight="bold", size=11, bbox=banner)
     return figure
+
+
+def save(figure: Figure, stream: IO[bytes], kind: str) -> None:
+    figure.savefig(stream, format=kind)
 
 
 def clip_level(values: Array, quantile: float = 0.99) -> float:

@@ -10,7 +10,8 @@ import xarray as xr
 
 from sparsense.datasets.formats.tables import plain_name
 from sparsense.operators import InputError
-from sparsense.operators.notices import held
+from sparsense.operators.notices import CONCERNS, held
+from sparsense.recovery.result import DOUBTFUL
 
 from .parallel import compute_all, is_lazy
 from .verdicts import ATTRIBUTES, judge_stack
@@ -43,6 +44,9 @@ def combine(results: Sequence[xr.Dataset], dim: Hashable) -> xr.Dataset:
             stack[f"{dim}_{name}" if name in sizes else name] = xr.Variable.concat(
                 [_padded(p, sizes) for p in parts], str(dim)
             )
+    for name, size in sizes.items():
+        if any(one.sizes.get(name, size) < size for one in results):
+            stack[f"{dim}_{name}_size"] = (dim, [one.sizes.get(name, 0) for one in results])
     for name, first in results[0].attrs.items():
         if name in ATTRIBUTES:
             continue
@@ -52,6 +56,36 @@ def combine(results: Sequence[xr.Dataset], dim: Hashable) -> xr.Dataset:
         elif all(value is not None and np.ndim(value) == 0 for value in values) and name not in stack:
             stack[name] = (dim, values)
     return judge_stack(stack, results, dim)
+
+
+def stacked_along(values: xr.DataArray, rank: int, own: tuple[str, ...] = ()) -> tuple[Hashable, ...]:
+    """The dimensions before one problem's, which are the last `rank`, or else `own` if it ends in those."""
+    return values.dims[: -len(own) if own and values.dims[-len(own) :] == own else -rank]
+
+
+def _unpadded_size(one: xr.Dataset, dim: Hashable) -> int:
+    used = np.zeros(one.sizes[dim], bool)
+    for values in (values for values in one.values() if dim in values.dims):
+        filled = values.notnull() & (values != PADDING.get(values.dtype.kind, np.nan))
+        used |= filled.any([other for other in values.dims if other != dim]).values
+    return int(np.flatnonzero(used).max(initial=-1)) + 1
+
+
+def member(stack: xr.Dataset, dim: Hashable, index: int) -> xr.Dataset:
+    """One of the results that `combine` has stacked, without its padding."""
+    one = stack.isel({dim: index}, drop=True)
+    for name in list(one.dims):
+        if (sizes := f"{dim}_{name}_size") in one:
+            one = one.isel({name: slice(int(one[sizes]))}).drop_vars(sizes)
+        elif f"{dim}_concerns" not in one:  # an earlier version did not record them
+            one = one.isel({name: slice(_unpadded_size(one, name))})
+        if (labels := f"{dim}_{name}") in one:
+            one = one.assign_coords({name: one[labels].variable}).drop_vars(labels)
+    scalars = {str(name): values.item() for name, values in one.items() if not values.ndim}
+    own = {name.removeprefix(f"{dim}_"): value for name, value in scalars.items()}
+    if own.get("verdict", DOUBTFUL) != DOUBTFUL:
+        own[CONCERNS] = ""
+    return one.assign_attrs(own)
 
 
 def _call(function: Callable[..., xr.Dataset], label: str, arguments: dict[str, Any]) -> xr.Dataset:
@@ -105,7 +139,8 @@ def stackable(
             ]
             result = combine(compute_all(partial(_call, run), calls, is_lazy(data), progress), dim)
             if only_lazy:  # the function itself, given the stack in memory, judges it as a whole
-                result = result.drop_vars([f"{dim}_verdict", f"{dim}_check"])
+                added = ["verdict", "check", CONCERNS, *(f"{name}_size" for name in result.dims)]
+                result = result.drop_vars([f"{dim}_{name}" for name in added], errors="ignore")
             return result.assign_coords(
                 {k: v.variable.compute() for k, v in data.coords.items() if v.dims == (dim,)}
             )

@@ -9,6 +9,7 @@ import xarray as xr
 
 from sparsense.operators import InputError
 
+from .stacks import stacked_along
 from .verdicts import verdict_lines
 
 Lines = dict[str, str]
@@ -40,9 +41,7 @@ def summarises(
         def summary(result: xr.Dataset, *args: Any, **kwargs: Any) -> Summary:
             if not isinstance(result, xr.Dataset) or variable not in result:
                 raise InputError(f"result has no variable {variable!r}; pass a result of this application")
-            dims = result[variable].dims
-            stacked = () if rank is None else dims[: -len(own) if own and dims[-len(own) :] == own else -rank]
-            if stacked:
+            if stacked := () if rank is None else stacked_along(result[variable], rank, own):
                 sizes = " x ".join(f"{result.sizes[dim]} along {dim}" for dim in stacked)
                 lines = Summary(data=f"a stack of {sizes}")
             else:

@@ -62,7 +62,8 @@ def judge_stack(stack: xr.Dataset, members: Sequence[xr.Dataset], dim: Hashable)
             for line in lines:
                 told[kind, line].append(index)
     verdicts, checks = ([member.attrs[name] for member in members] for name in ("verdict", "check"))
-    stack = stack.assign({f"{dim}_verdict": (dim, verdicts), f"{dim}_check": (dim, checks)})
+    own = {"verdict": verdicts, "check": checks, CONCERNS: [one.attrs.get(CONCERNS, "") for one in members]}
+    stack = stack.assign({f"{dim}_{name}": (dim, values) for name, values in own.items()})
     if NO_CHECK not in checks:
         passed = len(members) - verdicts.count(DOUBTFUL)
         stack.attrs["check"] = f"{passed} of {len(members)} passed their own, which is in {dim}_check"

@@ -1,6 +1,7 @@
 """A SEG-Y survey of any size, solved piece by piece on disk."""
 
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from pathlib import Path
@@ -46,6 +47,15 @@ def _solve(file: Path, plan: Plan, task: tuple[slice, Array, Path]) -> None:
                 np.save(stream, fields[name])
 
 
+def _is_whole(piece: Path) -> bool:
+    """A power cut or a full disk can leave one empty, or garbled."""
+    try:
+        with zipfile.ZipFile(piece) as archive:
+            return "event.npy" in archive.namelist() and archive.testzip() is None
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error):
+        return False
+
+
 class Survey:
     """The deconvolution of `file`, which `recorded` describes. Finished pieces stay in `folder`."""
 
@@ -60,9 +70,9 @@ class Survey:
         return self.folder / f"{piece.keep.start}-{piece.keep.stop}.npz"
 
     def solve(self, workers: Workers, progress: Callable[[float], None]) -> int:
-        """Solve the pieces that are missing. Returns the number of those that were there."""
+        """Solve the pieces that are missing or damaged. Returns the number of those that were there."""
         tasks = [
-            (p.read, self.line[p.read], self._path(p)) for p in self.pieces if not self._path(p).exists()
+            (p.read, self.line[p.read], self._path(p)) for p in self.pieces if not _is_whole(self._path(p))
         ]
         earlier = len(self.pieces) - len(tasks)
         for done, (task, outcome) in enumerate(workers.each(partial(_solve, self.file, self.plan), tasks), 1):

@@ -16,6 +16,7 @@ from matplotlib.patheffects import withStroke
 from sparsense.operators.checks import Array
 
 from ..common.plotting import LETTERS_PER_INCH, as_text, edges, new_figure
+from ..common.sheets import draws_stacks
 from .summary import direction_table, longest_tracks
 
 RANGE_DB = 20
@@ -192,6 +193,7 @@ def _series(table: pd.DataFrame) -> list[str]:
     return [first, *(one for one in others if np.nan_to_num(table[one], posinf=0).round(6).any())]
 
 
+@draws_stacks("azimuth", 1)
 def plot(result: xr.Dataset, title: str = "Directions") -> Figure:
     """Draw the sources on the sky map, the array, and the tracks over time if there are windows.
 

@@ -7,9 +7,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ..common.plotting import new_figure
+from ..common.sheets import draws_stacks
 from .detection import roc
 
 
+@draws_stacks("active", 1)
 def plot(result: xr.Dataset, title: str = "Activity detection", truth: Any = None) -> Figure:
     """Draw the scores, the impulse responses, and the ROC, or without the `truth` an operating curve.
 

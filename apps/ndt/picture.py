@@ -11,6 +11,7 @@ from sparsense.operators.checks import Array
 from sparsense.recovery.echoes.wavelets import analytic
 
 from ..common.plotting import clip_level, decibels, edges, new_figure, show_section
+from ..common.sheets import draws_stacks
 
 COLOURS = {
     "indication": "C3",
@@ -155,6 +156,7 @@ def _c_scans(panels: dict[Any, Axes], result: xr.Dataset) -> None:
     )
 
 
+@draws_stacks("thickness", 1, own=("x", "y"))
 def plot(result: xr.Dataset, title: str = "Ultrasonic inspection") -> Figure:
     """Draw the B-scan, its echoes by kind, the focused image and the wall; of a raster, its C-scans.
 

@@ -12,6 +12,7 @@ from sparsense.operators.checks import Array
 from sparsense.recovery.phase.ptychography.gauge import well_lit
 
 from ..common.plotting import edges, new_figure
+from ..common.sheets import draws_stacks
 
 SHOWN_MODES = 3
 
@@ -29,6 +30,7 @@ def _draw_rings(axes: Axes, result: xr.Dataset) -> None:
     axes.legend()
 
 
+@draws_stacks("object", 2)
 def plot(result: xr.Dataset, title: str = "Ptychography") -> Figure:
     """Draw the amplitude and the phase of the object where it is lit, the probe, and the error.
 

@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster
 
 from sparsense import datasets
 from sparsense.apps import deconvolution, doa, linear, mimo, mmtc, ndt, ptychography, rain
+from sparsense.apps.common.stacks import member as member_of
 from sparsense.apps.deconvolution import pieces, survey
 from sparsense.datasets import (
     InputError,
@@ -252,7 +253,14 @@ def test_a_dask_stack_equals_its_members(client, name, tmp_path):
             part = found[key].variable[index][tuple(map(slice, values.shape))]
             same(part, values.variable)
     write_result(found, tmp_path / "stack.nc")
-    assert set(open_result(tmp_path / "stack.nc")) == set(found)
+    stored = open_result(tmp_path / "stack.nc")
+    assert set(stored) == set(found)
+    for index, one in enumerate(members):
+        alone, taken = function(*one, **options), member_of(stored, dim, index)
+        same(taken[list(alone)].reset_coords(drop=True), alone.reset_coords(drop=True))
+        assert taken.concerns == alone.concerns
+    figure = sys.modules[function.__module__.rpartition(".")[0]].plot(stored, "both")
+    assert ("(drop 0)" if name == "mimo" else f"both: 2 of 2 along {dim}") in figure.get_suptitle()
 
 
 def test_a_bad_member_of_a_stack_is_named():
