@@ -44,7 +44,7 @@ CRS_NAMES = (
     "proj_string",
     "projection",
 )
-# In degrees: national grids are used this far beyond the area that they are defined for, as UTM 32 in all Germany.
+# In degrees: grids are used this far beyond the area of their definition, as UTM 32 in all Germany.
 MARGIN = 6.0
 
 
@@ -67,7 +67,8 @@ def _system(crs: str | Mapping[str, Any]) -> Any:
 def unproject(x: Array, y: Array, units: tuple[str, str], crs: str | Mapping[str, Any] | None) -> Array:
     """Eastings and northings as (place, 2) in degrees of WGS 84.
 
-    `crs` is an EPSG code, a PROJ string, WKT, or the attributes of a CF grid mapping. An empty unit is its own.
+    `crs` is an EPSG code, a PROJ string, WKT, or the attributes of a CF grid mapping. An empty unit is that
+    of the system.
     """
     if not crs:
         raise InputError(
@@ -93,6 +94,7 @@ def unproject(x: Array, y: Array, units: tuple[str, str], crs: str | Mapping[str
         if (outside := outside | (lat > area.north + MARGIN)).any():
             concern(
                 f"{outside.sum()} station(s) lie far outside the area of {system.name}, as at lon "
-                f"{lon[outside][0]:.1f}, lat {lat[outside][0]:.1f}; check --crs, the unit, and that x is the easting"
+                f"{lon[outside][0]:.1f}, lat {lat[outside][0]:.1f}; check --crs, the unit, and "
+                "that x is the easting"
             )
     return places

@@ -156,7 +156,8 @@ def _ragged(dataset: xr.Dataset, samples: Hashable) -> tuple[tuple[Hashable, ...
     station = np.nan_to_num(without_invalid(dataset[name]).values, nan=-1).astype(np.int64)
     if station.max(initial=-1) >= dataset.sizes.get(dim, 0):
         raise InputError(
-            f"{name} reaches {station.max()}, but {dim} has {dataset.sizes.get(dim, 0)} stations; count them from 0"
+            f"{name} reaches {station.max()}, but {dim} has {dataset.sizes.get(dim, 0)} stations; "
+            "count them from 0"
         )
     return (dim,), station
 
@@ -205,7 +206,7 @@ def _station_dimension(dataset: xr.Dataset, rain: xr.DataArray, clock: xr.DataAr
 
 
 def _check_axis(ends: Array, lengths: Any) -> Any:
-    """Refuse a shared time axis with a hole or a repeat. Returns the `lengths`, unless the intervals overlap."""
+    """Refuse a time axis with a hole or a repeat. Returns the `lengths`, unless the intervals overlap."""
     if np.isnat(ends).any():
         raise InputError("the time coordinate has a gap; give each step its time")
     gaps = np.diff(ordered := np.sort(ends)) / np.timedelta64(1, "s")
@@ -213,7 +214,8 @@ def _check_axis(ends: Array, lengths: Any) -> Any:
         raise InputError(f"the time {ordered[gaps.argmin()]} occurs twice; keep one, or use UTC")
     if np.ndim(lengths) and (gaps < (1 - JITTER) * lengths[np.argsort(ends)][1:]).any():
         concern(
-            f"the time bounds span {np.nanmax(lengths):g} s, but the step is {gaps.min():g} s; do not use the totals"
+            f"the time bounds span {np.nanmax(lengths):g} s, but the step is {gaps.min():g} s; "
+            "do not use the totals"
         )
         return np.nan
     return lengths
@@ -222,7 +224,7 @@ def _check_axis(ends: Array, lengths: Any) -> Any:
 def read_dataset(
     dataset: xr.Dataset, options: Options, placed: bool = False
 ) -> tuple[Readings, Array | None]:
-    """The readings, and the stations' longitude and latitude (station, 2) unless they are `placed` otherwise."""
+    """The readings, and longitude and latitude (station, 2) unless the stations are `placed` otherwise."""
     rain = dataset[choose_rain(dataset, options.variable)]
     if rain.size == 0:
         raise InputError(f"{rain.name} holds no readings; pass data with stations and times")

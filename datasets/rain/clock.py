@@ -59,7 +59,7 @@ def _shared_step(distinct: Array, parts: Sequence[Readings]) -> float | None:
 
 
 def _enter(grid: Array, at: Array, rain: Array) -> bool:
-    """Put the readings that are known into the flat `grid`. Returns whether no place got two different ones."""
+    """Put the known readings into the flat `grid`. Returns whether no place got two different ones."""
     if (unknown := np.isnan(rain)).any():
         at, rain = at[~unknown], rain[~unknown]
     taken = grid[at] >= 0
@@ -117,7 +117,8 @@ def _by_station(parts: Sequence[Readings], names: Sequence[str]) -> dict[int, Se
     if len(clashes := again[rain[again] != rain[again - 1]]):
         raise InputError(
             f"station {names[station[clashes[0]]]} has two different readings at "
-            f"{time[clashes[0]].astype('datetime64[s]')}; keep one, or pass --timezone if the clock goes back there"
+            f"{time[clashes[0]].astype('datetime64[s]')}; keep one, or pass --timezone if the clock "
+            "goes back there"
         )
     station, time, *rest = (column[np.delete(order, again)] for column in columns)
     seconds = np.rint(time.view(np.int64) / 1e9)

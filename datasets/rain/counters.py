@@ -24,7 +24,7 @@ COUNTER = "counter"
 
 
 def _evidence(runs: Runs, neighbours: Array) -> tuple[Array, Array, Array]:
-    """For each gauge, the log-likelihood ratios of a counter from its changes and its plateaus; and its rises."""
+    """Each gauge's log-likelihood ratio of a counter from its changes, that from plateaus, and its rises."""
     count = len(runs.values)
     before = np.where(runs.follows, np.roll(runs.value, 1), 0)
     wavers = (np.abs(runs.value - before) < WAVER) & (before > 20 * WAVER)
@@ -36,30 +36,41 @@ def _evidence(runs: Runs, neighbours: Array) -> tuple[Array, Array, Array]:
     return changes, plateaus, np.bincount(runs.station[(before > 0) & (runs.value > before)], minlength=count)
 
 
+def _stands_out(values: Array, neighbours: Array, sound: Array) -> Array:
+    """Which gauges show far more rain than most of their neighbours, and than the `sound` ones among them."""
+    totals = np.nansum(values, axis=1)
+    beside = np.ma.array(totals[neighbours], mask=~sound[neighbours])
+    usual = np.ma.median(beside, axis=1).filled(np.median(totals[sound]))
+    return totals > APART * np.maximum(usual, np.median(totals[neighbours], axis=1))
+
+
 def find_counters(runs: Runs, neighbours: Array) -> Array:
     """Which gauges are counters, by the likelihood ratio of how their readings rise, stay and fall.
 
     Rain falls off as often as it rises, and seldom repeats a reading. A counter stays up when the rain ends.
     """
     changes, plateaus, rises = _evidence(runs, neighbours)
-    evidence, totals = changes + plateaus, np.nansum(runs.values, axis=1)
+    evidence = changes + plateaus
     likely, sound = (rises > 0) & (evidence > 0), evidence < 0
     if sound.sum() > likely.sum() / 10:
-        # Among sound gauges, a counter also shows far more rain than they do.
-        if not (likely := likely & (evidence > EVIDENCE / 2)).any():
-            return likely
-        beside = np.ma.median(np.ma.array(totals[neighbours], mask=~sound[neighbours]), axis=1)
-        return likely & (totals > APART * beside.filled(np.median(totals[sound])))
+        proven = likely & (plateaus > EVIDENCE / 2) & (evidence > EVIDENCE)
+        suspect = proven | likely & (changes * runs.weight + plateaus > EVIDENCE / 2)
+        if proven.sum() > sound.sum() / 5:  # where counters are common, one more is no surprise
+            return suspect
+        return proven | suspect & _stands_out(runs.values, neighbours, sound) if suspect.any() else suspect
+    if evidence[likely].sum() < 2 * EVIDENCE:
+        return np.zeros_like(likely)
     # In a network of counters, those that saw too little rain to tell are counters too.
-    counters = ~sound & (totals > 0) & (evidence[likely].sum() > EVIDENCE * np.sqrt(1 + likely.sum()))
-    if counters.any() and plateaus[likely].sum() < changes[likely].sum() / 2:
-        lasting = np.median(changes[likely]) > EVIDENCE
-        concern(
-            "the readings rise and hardly ever fall, as running totals do, but also rain that sets in; they were "
-            f"taken as {'running totals' if lasting else 'the rain of each step'}; pass a period in which the rain ends"
-        )
-        return counters & lasting
-    return counters
+    counters = ~sound & (runs.values > 0).any(axis=1)
+    if plateaus[likely].sum() > max(EVIDENCE, changes[likely].sum() / 5):
+        return counters
+    lasting = np.median(changes[likely]) * runs.weight > EVIDENCE
+    concern(
+        "the readings hardly ever fall, which fits running totals but also rain that sets in; they were "
+        f"taken as {'running totals' if lasting else 'the rain of each step'}; pass a period in which "
+        "the rain ends"
+    )
+    return counters & lasting
 
 
 def _glitches(total: Array) -> Array:
@@ -71,35 +82,37 @@ def _glitches(total: Array) -> Array:
     return odd
 
 
-def _resets(total: Array, seconds: Array) -> Array:
-    """Which readings are the first after a reset. One that comes by the clock may hide in heavy rain."""
+def _falls(total: Array) -> Array:
     drop = -np.diff(total, prepend=total[0])
-    falls = (drop > WAVER) | ((drop > 0) & (total <= drop))
+    return (drop > WAVER) | ((drop > 0) & (total <= drop))
+
+
+def _timed_resets(total: Array, seconds: Array) -> Array | None:
+    """The first readings of each day or hour, if it falls only there. Heavy rain can hide a fall."""
+    last = np.roll(seconds, 1)[_falls(total)]
     for period in (DAY, HOUR):
-        phases = np.unique(np.roll(seconds, 1)[falls] % period)
-        if falls.sum() >= 3 and len(phases) == 1:
-            return np.diff((seconds - phases[0] - 1) // period, prepend=0) != 0
-    return falls
+        if len(last) >= 3 and len(np.unique(last % period)) == 1:
+            return np.diff((seconds - last[0] - 1) // period, prepend=0) != 0
+    return None
 
 
-def increments(total: Array, seconds: Array) -> Array:
-    """The rain between a counter's readings `total`, which are known and were taken at `seconds`.
+def increments(total: Array, seconds: Array) -> tuple[Array, Array]:
+    """Which of a counter's known readings `total` at `seconds` are in line, and the rain up to each of those.
 
-    The first is unknown unless it is zero. So is a reading that is out of line; the next one has its rain.
+    That is NaN for the first, unless it is zero, and after a reset to a level above zero.
     """
-    rain, sound = np.full(len(total), np.nan), ~_glitches(total)
-    level = total[sound].astype(np.float64).round(4)
-    resets = _resets(level, seconds[sound])
+    level = total.astype(np.float64).round(4)
+    sound, resets = np.ones(len(level), bool), _timed_resets(level, seconds)
+    if resets is None:
+        sound = ~_glitches(level)
+        level = level[sound]
+        resets = _falls(level)
     resets[0] = True
-    highest = np.concatenate(
-        [np.maximum.accumulate(part) for part in np.split(level, np.flatnonzero(resets)[1:])]
-    )
-    gained = np.diff(highest, prepend=0).round(4)
-    # After a reset the reading is the rain since, unless the gauge was not emptied to zero.
+    stretches = np.split(level, np.flatnonzero(resets)[1:])
+    gained = np.diff(np.concatenate([np.maximum.accumulate(one) for one in stretches]), prepend=0).round(4)
     from_zero = level <= APART * gained[~resets].max(initial=0)
     from_zero[0] = level[0] == 0
-    rain[sound] = np.where(resets, np.where(from_zero, level, np.nan), gained)
-    return rain
+    return sound, np.where(resets, np.where(from_zero, level, np.nan), gained)
 
 
 def tell_counters(names: Sequence[str]) -> None:

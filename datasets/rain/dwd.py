@@ -52,7 +52,7 @@ def as_csv(text: bytes) -> bytes:
 
 
 def _unfolded(table: Table, begin: int, readings: Readings, options: Options) -> Readings:
-    """A row with MESS_DATUM_BEGINN stands for every stamp from there to its end, as dry spells are stored."""
+    """Dry spells are stored as one row, which stands for every stamp from its beginning to its end."""
     span = readings.time - parse_times(table.cells.iloc[:, begin], zone=options.zone)
     counts = span // np.timedelta64(int(readings.length), "s") + 1
     if (counts < 1).any():
@@ -60,7 +60,7 @@ def _unfolded(table: Table, begin: int, readings: Readings, options: Options) ->
     check_size(f"{counts.sum()} readings", 32 * int(counts.sum()), WORK * int(counts.sum()))
     if (wet := (counts > 1) & (readings.rain > 0)).any():
         concern(
-            f"{wet.sum()} row(s) with rain span several steps, as line {table.cells.index[wet.argmax()]}, and "
+            f"{wet.sum()} wet row(s) span several steps, as line {table.cells.index[wet.argmax()]}, and "
             "were taken to hold for each of them; check the totals"
         )
     row = np.repeat(np.arange(len(counts)), counts)

@@ -41,15 +41,11 @@ def world_record(seconds: float) -> float:
 def _difference(series: Array, seconds: Array) -> None:
     """Turn one counter into rain for each step, in place."""
     known = np.flatnonzero(~np.isnan(series))
-    rain = increments(series[known], seconds[known])
-    series[:] = np.nan
-    series[known[0]] = rain[0]
-    counted = ~np.isnan(rain)
-    counted[0] = True
-    known, rain = known[counted], rain[counted][1:]
-    steps = np.diff(known)
+    sound, rain = increments(series[known], seconds[known])
+    known = known[sound]
+    steps = np.diff(known, prepend=known[0] - 1)
     shares = np.where((steps <= BRIDGED) | (rain == 0), rain / steps, np.nan)
-    series[known[0] + 1 : known[-1] + 1] = np.repeat(shares, steps)
+    series[known[0] : known[-1] + 1] = np.repeat(shares, steps)
 
 
 def _absurd(values: Array, neighbours: Array, distance: Array, step: float) -> Array:
@@ -89,7 +85,7 @@ def _gathered_around(runs: Runs, neighbours: Array) -> tuple[Array, Array]:
 
 
 def _false_zeros(runs: Runs, neighbours: Array) -> Array:
-    """Dry runs in which all neighbours but one gathered much rain, and so evenly that none can have missed."""
+    """Dry runs in which all neighbours but one gathered much rain: the more unevenly, the more it takes."""
     false = np.zeros(len(runs.value), bool)
     if neighbours.shape[1] >= 4:
         dry_runs, totals = _gathered_around(runs, neighbours)
@@ -101,9 +97,9 @@ def _false_zeros(runs: Runs, neighbours: Array) -> Array:
 
 
 def _findings(values: Array, rain: xr.DataArray, differenced: Array) -> Iterator[tuple[str, Array]]:
-    """For each kind of fault, the gauges or the readings that have it. Each would mislead the later checks."""
-    neighbours, distance = nearest(rain.lon.values, rain.lat.values, ~np.isnan(values).all(axis=1))
-    runs = Runs(values)
+    """For each kind of fault, the gauges or readings that have it. Each would mislead the later checks."""
+    neighbours, distance = nearest(rain.lon.values, rain.lat.values, values)
+    runs = Runs(values, rain.attrs["step"])
     yield COUNTER, find_counters(runs, neighbours) & ~differenced
     yield ABSURD, _absurd(values, neighbours, distance, rain.attrs["step"])
     stuck = (runs.surprise(neighbours, alike=False) > EVIDENCE) & (runs.value > FINEST_TIP / 2)

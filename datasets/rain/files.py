@@ -28,7 +28,7 @@ from .rebinning import WORK
 from .stations import check_twins, find_places, loosely, one_name_each, places_of, station_table, unpadded
 
 SERVICES = (dwd.read, knmi.read, meteofrance.read, meteoswiss.read, iem.read)
-# The names of the services' files: those of one station or one time, lists of stations, and all with readings.
+# The names of the services' files: of one station or one time, lists of stations, and all with readings.
 PARTS = "|".join((dwd.READINGS, knmi.READINGS, meteoswiss.READINGS, r".*\.zip"))
 LISTS = "|".join((dwd.PLACES, meteoswiss.PLACES))
 PUBLISHED = "|".join((PARTS, meteofrance.READINGS))
@@ -52,7 +52,8 @@ def _with_companions(paths: Sequence[Path]) -> list[Path]:
         )
     if not files:
         raise InputError(
-            f"{paths[0]}: holds no files with the names that DWD, KNMI, Meteo-France or MeteoSwiss give; pass a file"
+            f"{paths[0]}: holds no files with the names that DWD, KNMI, Meteo-France or MeteoSwiss give; "
+            "pass a file"
         )
     for folder in dict.fromkeys(file.parent for file in files if is_station_file(file) and file.is_file()):
         files += sorted((f for f in folder.iterdir() if _is_named(f.name, LISTS)), key=_is_national)
@@ -130,8 +131,8 @@ def read_gauges(
 ) -> xr.DataArray:
     """Read rain gauges from netCDF, from a long or wide table, or from a weather service's files.
 
-    The services are DWD, KNMI, Meteo-France, MeteoSwiss and the Iowa Environmental Mesonet. Gauges that differ
-    in their stamps or steps are put on one clock, and keep their totals.
+    The services are DWD, KNMI, Meteo-France, MeteoSwiss and the Iowa Environmental Mesonet. Gauges that
+    differ in their stamps or steps are put on one clock, and keep their totals.
 
     Parameters
     ----------

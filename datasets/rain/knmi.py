@@ -1,4 +1,4 @@
-"""KNMI's files: hours and days of its weather stations, days of its rain stations, and steps of ten minutes."""
+"""KNMI's files: ten minutes, hours and days of its weather stations, and days of its rain stations."""
 
 import itertools
 import re
@@ -83,8 +83,8 @@ def read(table: Table, options: Options) -> Readings | None:
         amounts = table.numbers([column], allow_missing=True, words=dict.fromkeys(options.marks, 0.0))[:, 0]
         if (fraction := amounts % 1 > 0).any():
             raise InputError(
-                f"line {table.cells.index[fraction.argmax()]} has {name} = {amounts[fraction][0]:g}, but KNMI "
-                "gives whole tenths of a mm; pass --units mm, or --units '0.1 mm'"
+                f"line {table.cells.index[fraction.argmax()]} has {name} = {amounts[fraction][0]:g}, but "
+                "KNMI gives whole tenths of a mm; pass --units mm, or --units '0.1 mm'"
             )
     ends = {HOURLY: "hour HH ends at HH", DAILY["RH"]: "day ends at 24", DAILY["RD"]: "day ends at 08"}
     assume(f"KNMI's {name} is in 0.1 mm, with -1 for a trace; its {ends[product]}:00 UTC")

@@ -1,4 +1,4 @@
-"""What the readers of weather services' tables share: a column whose meaning its publisher states elsewhere."""
+"""What the readers of weather services share: a column whose meaning its publisher states elsewhere."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace

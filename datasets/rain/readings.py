@@ -192,7 +192,7 @@ def long_readings(
     published_unit: str = "",
     codes: Mapping[float, float] | None = None,
 ) -> Readings:
-    """The rain in `column` of a table with a row for each reading. `codes` are numbers that stand for others."""
+    """The rain in `column`, with a row for each reading. `codes` are numbers that stand for others."""
     table.check_all_headed()
     if not (clock := time_columns(table, options)):
         raise InputError(f"has the columns {table.header}, but none for the time; name it with --time-column")

@@ -1,6 +1,6 @@
 """Conservative rebinning of gauges that differ in their stamps or steps.
 
-Each reading is the rain of an interval. A gauge's running total is interpolated at the edges of the new steps.
+Each reading is the rain of an interval. A gauge's running total is interpolated at the new steps' edges.
 """
 
 from collections.abc import Mapping
@@ -94,8 +94,8 @@ def _check_not_tips(one: Series, gaps: Array, step: float) -> None:
         and (one.rain == one.rain[0]).all()
     ):
         raise InputError(
-            f"station {one.name} has {one.rain[0]:g} mm at uneven times, as in a list of a bucket's tips; sum "
-            "them to even steps, with a zero for each dry one"
+            f"station {one.name} has {one.rain[0]:g} mm at uneven times, as in a list of a bucket's tips; "
+            "sum them to even steps, with a zero for each dry one"
         )
 
 
@@ -163,23 +163,26 @@ def _difference_counters(
     """Running totals must not be summed, so they are found first: among each step's last readings."""
     for row, one in gauges.items():
         grid[row, np.ceil(one.end).astype(int) - 1] = one.rain
-    grid[np.isnan(lon + lat)] = np.nan
-    counters = find_counters(Runs(grid), nearest(lon, lat, ~np.isnan(grid).all(axis=1))[0])
+    counters = find_counters(Runs(grid, step), nearest(lon, lat, grid)[0])
     for row in np.flatnonzero(counters).tolist():
         one = gauges[row]
-        rain = increments(one.rain, np.rint(one.end * step))
-        known = (rain == 0) | (rain > 0) & (np.diff(one.end, prepend=-np.inf) <= BRIDGED * one.step)
-        gauges[row] = Intervals(one.start[known], one.end[known], rain[known], one.step)
+        sound, rain = increments(one.rain, np.rint(one.end * step))
+        end = one.end[sound]
+        start = np.r_[one.start[0], end[:-1]]
+        known = (rain == 0) | (rain > 0) & (end - start <= BRIDGED * one.step)
+        gauges[row] = Intervals(start[known], end[known], rain[known], one.step)
     grid[:] = np.nan
     return counters
 
 
 def _fill(grid: Array, gauges: Mapping[int, Intervals], lon: Array, lat: Array) -> list[int]:
     """Enter the gauges, and return the slower ones. Those take their timing from the nearest others."""
-    slower = [row for row, one in gauges.items() if (one.end - one.start).max(initial=0) > 2 - JITTER]
+    slower = [
+        row for row, one in gauges.items() if (one.end - one.start)[one.rain > 0].max(initial=0) > 2 - JITTER
+    ]
     for row in gauges.keys() - slower:
         grid[row] = _resampled(gauges[row], np.ones(grid.shape[1])) if len(gauges[row].rain) else np.nan
-    neighbours, distance = nearest(lon, lat, ~np.isnan(grid).all(axis=1) & ~np.isnan(lon + lat))
+    neighbours, distance = nearest(lon, lat, grid)
     for row in slower:
         beside, weight = grid[neighbours[row]], (1 + distance[row]) ** -2
         present = weight @ ~np.isnan(beside)
@@ -213,7 +216,7 @@ def rebin(series: Mapping[int, Series], lon: Array, lat: Array, dtype: Any) -> G
         )
     if slower:
         note(
-            f"{len(slower)} gauge(s) report less often than every {step:g} s; their rain is spread over those "
-            f"steps as their neighbours' fell: {listed(sorted(series[row].name for row in slower))}"
+            f"{len(slower)} gauge(s) report less often than every {step:g} s; their rain is spread over "
+            f"those steps as their neighbours' fell: {listed(sorted(series[row].name for row in slower))}"
         )
     return Grid(grid, axis, step, counters if counters.any() else None)

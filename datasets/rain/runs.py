@@ -12,16 +12,16 @@ from ..places import EARTH_RADIUS
 NEIGHBOURS = 8
 # In mm: the finest common tipping bucket.
 FINEST_TIP = 0.1
+# In seconds: rain keeps its strength for about this long, so the repeats of shorter steps count for less.
+PERSISTENCE = 600
 # The log-likelihood ratio that convicts a gauge. A large network has a million runs, and none may be blamed.
 EVIDENCE = -np.log(1e-8)
 
 
-def nearest(lon: Array, lat: Array, among: Array) -> tuple[Array, Array]:
-    """The indices (station, neighbour) of the nearest others that are `among`, and their distances in m."""
-    points, chosen = (
-        EARTH_RADIUS * unit_vectors(np.nan_to_num(lon), np.nan_to_num(lat)),
-        np.flatnonzero(among),
-    )
+def nearest(lon: Array, lat: Array, values: Array) -> tuple[Array, Array]:
+    """The indices (station, neighbour) of the nearest others that have `values`, and their metres away."""
+    points = EARTH_RADIUS * unit_vectors(np.nan_to_num(lon), np.nan_to_num(lat))
+    chosen = np.flatnonzero(~np.isnan(values).all(axis=1) & ~np.isnan(lon + lat))
     count = min(NEIGHBOURS, len(chosen) - 1)
     if count < 1:
         return np.zeros((len(lon), 0), int), np.zeros((len(lon), 0))
@@ -34,11 +34,12 @@ class Runs:
     """The runs of equal readings in `values` (station, time). A gap does not end a run.
 
     Each known reading has a flat index in `at` and a `run`. Each run has a `station`, a `value`, and its
-    `first` reading; `follows` is whether the run before it is of the same station.
+    `first` reading; `follows` is whether the run before it is of the same station. A step counts as
+    `weight` independent ones.
     """
 
-    def __init__(self, values: Array) -> None:
-        self.values = values
+    def __init__(self, values: Array, step: float) -> None:
+        self.values, self.weight = values, min(1, step / PERSISTENCE)
         self.at = np.flatnonzero(~np.isnan(values))
         readings, station = values.ravel()[self.at], self.at // values.shape[1]
         self.begins = np.ones(len(readings), bool)
@@ -59,9 +60,9 @@ class Runs:
     def surprise(self, neighbours: Array, *, alike: bool) -> Array:
         """Minus the log of the chance that rain repeats each run's reading as often as it does.
 
-        Rain varies by about its own size from step to step, so a reading of n tips recurs once in n times, and
-        at best every other time; half as often if no neighbour has rain. A step does not count in which two
-        neighbours repeat rain as well, or with `alike` read within a tip of it: the rain is then steady.
+        Rain varies by about its own size from step to step, so a reading of n tips recurs once in n times,
+        and at best every other time; half as often if no neighbour has rain. A step does not count in which
+        two neighbours repeat rain as well, or with `alike` read within a tip of it: the rain is then steady.
         """
         at, flat, tip = self.at[self._repeats], self.values.ravel(), self.tip()
         repeats = np.zeros(flat.shape, bool)
@@ -73,7 +74,9 @@ class Runs:
             company += np.abs(flat[beside] - flat[at]) < 1.5 * tip if alike else repeats[beside]
             wettest = np.fmax(wettest, flat[beside])
         rarity = np.maximum(2, flat[at] / tip) * np.where(wettest == 0, 2, 1)
-        return np.bincount(self.run[self._repeats], np.log(rarity) * (company < 2), len(self.value))
+        each = np.bincount(self.run[self._repeats], np.log(rarity) * (company < 2), len(self.value))
+        steps = np.diff(self.first, append=len(self.at))
+        return each * np.maximum(0, self.weight * steps - 1) / np.maximum(1, steps - 1)
 
     def where(self, chosen: Array) -> Array:
         """The mask (station, time) of the readings in the `chosen` runs."""

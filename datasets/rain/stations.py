@@ -55,9 +55,7 @@ def _unprojected(table: Table, crs: str | None) -> Array | None:
     units = [split_unit(table.heading(column), ["m"])[1] for column in (x, y)]
     if (column := table.find(*CRS_NAMES)) is not None and crs is None:
         if len(systems := [name for name in table.text(column).cat.categories if name]) > 1:
-            raise InputError(
-                f"names the coordinate systems {listed(systems)}; give lon and lat, or a file for each"
-            )
+            raise InputError(f"has the systems {listed(systems)}; pass a file for each")
         crs = "".join(systems)
     code = re.search(r"EPSG[: ]*(\d+)", " ".join([*units, *table.preamble]), re.I)
     setting = table.setting(*CRS_NAMES)
@@ -70,7 +68,7 @@ def _unprojected(table: Table, crs: str | None) -> Array | None:
 def find_places(
     table: Table, station: int | None, crs: str | None, *, projected: bool
 ) -> pd.DataFrame | None:
-    """Longitude and latitude by station; the latest, where a station has moved. If `projected`, x and y do too."""
+    """Longitude and latitude by station; the latest, where one has moved. If `projected`, x and y do too."""
     lon, lat = table.find(*LON_NAMES), table.find(*LAT_NAMES)
     if lon is not None and lat is not None:
         if station is None and 0 in (lon, lat):
