@@ -20,7 +20,7 @@ from PIL import Image
 DOCS = Path(__file__).resolve().parents[1]
 SPARSENSE = [sys.executable, "-c", "from sparsense.apps.cli import main; main()"]
 # A picture loses colours until it is small enough to be committed again and again.
-WIDTH, BYTES, COLOURS = 1200, 110_000, (256, 128, 96, 64, 48)
+WIDTH, BYTES, COLOURS = 1100, 120_000, (256, 128, 96, 64)
 
 
 class Run(NamedTuple):
@@ -41,16 +41,16 @@ RUNS = {
     "rain": Run("rain", "gauges.nc"),
     "ptycho": Run("ptycho", "scan.cxi"),
     "recover": Run("recover", "problem.npz"),
-    "doubtful": Run("recover", "problem.npz", "--model sparse:8"),
+    "doubtful": Run("ndt", "weld.npz", "--mode contact"),
 }
 
 
 def save_small(source: Path, target: Path) -> None:
     image = Image.open(source).convert("RGB")
-    image.thumbnail((WIDTH, WIDTH), Image.Resampling.BOX)
+    image.thumbnail((WIDTH, WIDTH), Image.Resampling.HAMMING)
     for colours in COLOURS:
         encoded = io.BytesIO()
-        image.quantize(colours, Image.Quantize.FASTOCTREE).save(encoded, "PNG", optimize=True)
+        image.quantize(colours, Image.Quantize.MAXCOVERAGE, kmeans=3).save(encoded, "PNG", optimize=True)
         if encoded.tell() <= BYTES:
             break
     target.write_bytes(encoded.getvalue())
@@ -58,10 +58,7 @@ def save_small(source: Path, target: Path) -> None:
 
 
 def output_of(arguments: list[str], folder: Path) -> str:
-    done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(f"{shlex.join(arguments)} failed:\n{done.stderr}")
-    return done.stdout
+    return subprocess.run(arguments, cwd=folder, capture_output=True, text=True, check=True).stdout
 
 
 def quote(kind: str, name: str, text: str) -> None:
@@ -96,12 +93,19 @@ def main(names: list[str]) -> None:
     known = [*RUNS, "gallery"]
     if unknown := set(names) - set(known):
         sys.exit(f"there is no {', '.join(sorted(unknown))}; choose from {', '.join(known)}")
+    failed = []
     for name in names or known:
         with tempfile.TemporaryDirectory() as folder:
-            if name == "gallery":
-                redraw_gallery(Path(folder))
-            else:
-                refresh(name, Path(folder))
+            try:
+                if name == "gallery":
+                    redraw_gallery(Path(folder))
+                else:
+                    refresh(name, Path(folder))
+            except subprocess.CalledProcessError as error:
+                print(error.stderr, file=sys.stderr)
+                failed.append(name)
+    if failed:
+        sys.exit(f"failed, and left as they were: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
