@@ -4,12 +4,14 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 import numba
+
+from .kernel_cache import KernelCache
 
 njit: Any = numba.njit  # its stubs do not know the option _nrt
 
@@ -21,15 +23,16 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
+    "no_cfunc_wrapper": True,
 }
 
 
 def kernel(function: F, **options: Any) -> F:
-    """``njit(cache=True, nogil=True)``, without the cache where no folder can be written."""
-    try:
-        return njit(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:
-        return njit(**_OPTIONS, **options)(function)
+    """``njit(nogil=True)``, with a cache where a folder can be written."""
+    compiled = njit(**_OPTIONS, **options)(function)
+    with suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def leaf(function: F) -> F:
@@ -37,9 +40,14 @@ def leaf(function: F) -> F:
     return kernel(function, _nrt=False)
 
 
+def inner(function: F, **options: Any) -> F:
+    """A helper that allocates nothing. Only kernels may call it: it gets no entry from Python, and would crash."""
+    return njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS, **options)(function)
+
+
 def inline(function: F) -> F:
-    """A helper that allocates nothing and is compiled into the kernels that call it."""
-    return njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+    """An `inner` helper that is compiled into the kernels that call it."""
+    return inner(function, forceinline=True)
 
 
 def thread_count() -> int:

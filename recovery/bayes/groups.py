@@ -9,6 +9,7 @@ import numpy as np
 from sparsense.operators import Operator
 from sparsense.operators.checks import Array
 
+from ..loops import argmax
 from ..runtime import kernel
 from .linear import LinearStep
 from .priors import VISIBLE
@@ -41,12 +42,16 @@ def hierarchical_posterior(
                 total += max(logit, 0.0) + np.log1p(small)
                 lit[level, e] = (1.0 if logit > 0 else small) / (1 + small)
             odds[level] = total
-        weights = np.exp(odds - odds.max())
-        weights /= weights.sum()
-        counts += weights
+        top, total = odds[argmax(odds)], 0.0
+        for level in range(len(snr)):
+            odds[level] = np.exp(odds[level] - top)
+            total += odds[level]
+        for level in range(len(snr)):
+            odds[level] /= total
+            counts[level] += odds[level]
         for level in range(1, len(snr)):
             for e in range(entries):
-                chance = weights[level] * lit[level, e]
+                chance = odds[level] * lit[level, e]
                 first[g, e] += chance * wiener[level]
                 second[g, e] += chance * wiener[level] ** 2
                 on += chance

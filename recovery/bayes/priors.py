@@ -7,7 +7,8 @@ import numpy as np
 
 from sparsense.operators.checks import Array
 
-from ..runtime import kernel
+from ..loops import argmax
+from ..runtime import inner, kernel
 
 # The variances of the mixture, as shares of all of the signal's energy.
 POWERS = 4.0 ** np.arange(-19, 2)
@@ -31,7 +32,7 @@ class Support(Protocol):
     def learn(self) -> None: ...
 
 
-@kernel
+@inner
 def _truncated(score: float) -> tuple[float, float]:
     """Of a unit Gaussian at `score`: the log of its mass above zero, and its density at zero over that."""
     if score < -20:
@@ -50,7 +51,9 @@ def slab_posterior(
     size, signals = seen.shape
     evidence, shares = np.empty(size), np.empty((size, len(snr)), np.float32)
     mean, square, odds = np.zeros_like(seen), np.zeros((size, signals)), np.empty(len(snr))
-    wiener, cost = snr / (1 + snr), half * signals * np.log1p(snr)
+    wiener, cost = np.empty(len(snr)), np.empty(len(snr))
+    for c in range(len(snr)):
+        wiener[c], cost[c] = snr[c] / (1 + snr[c]), half * signals * math.log1p(snr[c])
     for j in range(size):
         power = 0.0
         for s in range(signals):
@@ -59,7 +62,7 @@ def slab_posterior(
             odds[c] = log_weights[classes[j], c] + half * wiener[c] * power - cost[c]
             for s in range(signals * positive):
                 odds[c] += math.log(2) + _truncated(math.sqrt(wiener[c]) * seen[j, s].real)[0]
-        top, total = odds.max(), 0.0
+        top, total = odds[argmax(odds)], 0.0
         for c in range(len(snr)):
             odds[c] = math.exp(odds[c] - top)
             total += odds[c]

@@ -7,6 +7,7 @@ from scipy.special import expit, logit
 
 from sparsense.operators.checks import Array
 
+from ..loops import copy_into
 from ..runtime import kernel
 from .priors import Support
 
@@ -28,7 +29,7 @@ def nested_posterior(evidence: Array, first: Array, children: Array, rate: Array
     """
     size, nodes = len(evidence), len(first) - 1
     ratio, chance = np.zeros(size + nodes), np.zeros(size + nodes)
-    ratio[:size] = evidence
+    copy_into(ratio, evidence)
     for node in range(nodes):
         on, off = math.log(max(rate[node], 1e-300)), math.log(max(1 - rate[node], 1e-300))
         for child in children[first[node] : first[node + 1]] if rate[node] > 0 else children[:0]:

@@ -9,37 +9,35 @@ from scipy import ndimage
 
 from sparsense.operators.checks import Array
 
-from ..runtime import inline, kernel
+from ..runtime import leaf
 
 # A fault is straight for so many periods up and down, and leans by up to one trace in each.
 LENGTH = 16
 
 
-@inline
-def _add(sums: Array, row: Array, shift: int, sign: float) -> None:
-    moved = sums[shift : shift + len(row)]
-    for pair in range(len(row)):
-        moved[pair] += np.float32(sign) * row[pair]
+@leaf
+def _raise_to_lines(ends: Array, starts: Array, shifts: Array, sums: Array, best: Array) -> None:
+    """For the lines of one lean, which `shifts` straightens. `sums` of both kinds begin at zero."""
+    periods, pairs = ends.shape
+    for row in range(-LENGTH, periods):
+        for edge, sign in ((row + LENGTH, 1.0), (row - LENGTH - 1, -1.0)):
+            if 0 <= edge < periods:
+                shift = np.uint64(shifts[edge])
+                for pair in range(np.uint64(pairs)):
+                    sums[0, shift + pair] += np.float32(sign) * ends[edge, pair]
+                    sums[1, shift + pair] += np.float32(sign) * starts[edge, pair]
+        if row >= 0:
+            shift = np.uint64(shifts[row])
+            for pair in range(np.uint64(pairs)):
+                best[row, pair] = max(best[row, pair], min(sums[0, shift + pair], sums[1, shift + pair]))
 
 
-@kernel
 def _scan(ends: Array, starts: Array) -> Array:
     """The most that ends, and also starts, along any line through each (period, pair)."""
-    periods, pairs = ends.shape
     best = np.zeros(ends.shape, np.float32)
     for lean in range(-LENGTH, LENGTH + 1):
-        shifts = np.arange(periods) * lean // LENGTH
-        shifts -= shifts.min()
-        ended, started = np.zeros(pairs + periods, np.float32), np.zeros(pairs + periods, np.float32)
-        for row in range(-LENGTH, periods):
-            for edge, sign in ((row + LENGTH, 1.0), (row - LENGTH - 1, -1.0)):
-                if 0 <= edge < periods:
-                    _add(ended, ends[edge], shifts[edge], sign)
-                    _add(started, starts[edge], shifts[edge], sign)
-            if row >= 0:
-                here, before, after = best[row], ended[shifts[row] :], started[shifts[row] :]
-                for pair in range(pairs):
-                    here[pair] = max(here[pair], min(before[pair], after[pair]))
+        shifts = np.arange(len(ends)) * lean // LENGTH
+        _raise_to_lines(ends, starts, shifts - shifts.min(), np.zeros((2, sum(ends.shape)), np.float32), best)
     return best
 
 

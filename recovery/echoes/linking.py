@@ -1,12 +1,10 @@
 """Linking detections from frame to frame into tracks."""
 
-import heapq
-
 import numpy as np
 
 from sparsense.operators.checks import Array
 
-from ..runtime import kernel
+from ..runtime import inner, kernel
 
 # A track's velocity and value are averaged over about this many detections.
 MEMORY = 6
@@ -61,23 +59,50 @@ def link(
     return label
 
 
+@inner
+def _first_from(position: Array, low: int, high: int, place: float) -> int:
+    """Of those detections, which are in order, the first that lies at `place` or beyond."""
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if position[middle, 0] < place else (low, middle)
+    return low
+
+
+@inner
+def _order_offers(cost: Array, order: Array) -> None:
+    """Shell sort of the indices, with ties in their own order. A heap of tuples takes seconds to compile."""
+    for i in range(len(order)):
+        order[i] = i
+    gap = len(order)
+    while gap > 1:
+        gap = gap // 3 + 1 if gap > 2 else 1
+        for i in range(gap, len(order)):
+            held, at = order[i], i
+            while at >= gap and (cost[order[at - gap]], order[at - gap]) > (cost[held], held):
+                order[at] = order[at - gap]
+                at -= gap
+            order[at] = held
+
+
 @kernel
 def _link(
     edges: Array, position: Array, value: Array, times: Array, reach: float, tolerance: float, max_gap: int
 ) -> Array:
     count, dimensions = position.shape
-    label = np.full(count, -1)
-    place, velocity, mean = np.empty((count, dimensions)), np.zeros((count, dimensions)), np.empty(count)
-    seen, age, latest = np.empty(count, np.int64), np.zeros(count, np.int64), np.empty(count, np.int64)
+    place, velocity, mean = np.empty((count, dimensions)), np.empty((count, dimensions)), np.empty(count)
+    seen, age, latest = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
+    label = np.empty(count, np.int64)
+    for d in range(count):
+        label[d] = -1
     open_tracks, tracks = [0][:0], 0
     for now in range(len(times)):
         open_tracks = [t for t in open_tracks if now - seen[t] <= max_gap + 1]
-        offers, along = [(0.0, 0, 0)][:0], position[edges[now] : edges[now + 1], 0]
+        offers, costs = [(0, 0)][:0], [0.0][:0]
         for t in open_tracks:
             gap, elapsed = now - seen[t] - 1, times[now] - times[seen[t]]
             farthest = reach * elapsed
-            first = np.searchsorted(along, position[latest[t], 0] - farthest)
-            for d in range(edges[now] + first, edges[now + 1]):
+            first = _first_from(position, edges[now], edges[now + 1], position[latest[t], 0] - farthest)
+            for d in range(first, edges[now + 1]):
                 if position[d, 0] > position[latest[t], 0] + farthest:
                     break
                 if value[d] * mean[t] <= 0:
@@ -89,10 +114,14 @@ def _link(
                 limit = max(tolerance, reach) if gap == 0 else tolerance
                 if moved <= farthest**2 and (miss <= limit**2 or (gap == 0 and elapsed <= 1)):
                     unlike = abs(value[d] - mean[t]) / abs(value[d] + mean[t])
-                    offers.append((np.sqrt(miss) / tolerance + GAP_COST * gap + unlike + 1 / age[t], t, d))
-        heapq.heapify(offers)
-        while offers:
-            _, t, d = heapq.heappop(offers)
+                    offers.append((t, d))
+                    costs.append(np.sqrt(miss) / tolerance + GAP_COST * gap + unlike + 1 / age[t])
+        cost, order = np.empty(len(costs)), np.empty(len(costs), np.int64)
+        for offer in range(len(costs)):
+            cost[offer] = costs[offer]
+        _order_offers(cost, order)
+        for offer in order:
+            t, d = offers[offer]
             if label[d] >= 0 or seen[t] == now:
                 continue
             age[t] += 1
@@ -106,7 +135,7 @@ def _link(
         for d in range(edges[now], edges[now + 1]):
             if label[d] < 0:
                 for k in range(dimensions):
-                    place[tracks, k] = position[d, k]
+                    place[tracks, k], velocity[tracks, k] = position[d, k], 0.0
                 label[d], seen[tracks], latest[tracks], age[tracks], mean[tracks] = (
                     tracks,
                     now,

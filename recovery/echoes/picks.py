@@ -1,12 +1,14 @@
 """The peaks of the envelopes of A-scans, timed between the samples. Times are in periods of the carrier."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsense.operators.checks import Array
 
-from ..runtime import in_threads, kernel, spans
+from ..loops import any_set, argmax, argmin, nth_largest
+from ..runtime import in_threads, inner, kernel, spans
 
 # The most picks in a trace: one bit each in a 64-bit word.
 MOST = 60
@@ -66,7 +68,7 @@ def rayleigh_level(values: Array) -> float:
     return float(level)
 
 
-@kernel
+@inner
 def _flank(envelope: Array, clipped: Array, peak: int, step: int) -> float:
     """Where the envelope falls through the flank's level; -1 if it first rises above the peak.
 
@@ -78,8 +80,8 @@ def _flank(envelope: Array, clipped: Array, peak: int, step: int) -> float:
         if beyond > envelope[peak] or (beyond == envelope[peak] and step < 0):
             return -1.0
         low = at + step
-        if beyond < level and not (clipped[max(0, low - 3) : low].any() and clipped[low + 1 : low + 4].any()):
-            return at + step * max(envelope[at] - level, 0) / (max(envelope[at], level) - beyond)
+        if beyond < level and not (any_set(clipped, low - 3, low) and any_set(clipped, low + 1, low + 4)):
+            return at + step * max(envelope[at] - level, 0.0) / (max(envelope[at], level) - beyond)
         at += step
     return -1.0
 
@@ -96,28 +98,30 @@ def _pick(
     stop: int,
 ) -> None:
     size, rate = envelope.shape[1], picks.rate
-    places, left, right = np.empty(size, np.int64), np.empty(size), np.empty(size)
+    places, heights, left, right = np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size)
     for trace in range(first, stop):
         row, cuts, found = envelope[trace], clipped[trace], 0
         for at in range(1, size - 1):
             if row[at] > floor[at] and row[at - 1] < row[at] >= row[at + 1]:
-                left[found], right[found] = _flank(row, cuts, at, -1), _flank(row, cuts, at, 1)
-                foot = row[at] < FOOT * row[at : at + int(FOOT_PERIODS * rate)].max()
+                for edges, step in ((left, -1), (right, 1)):
+                    edges[found] = _flank(row, cuts, at, step)
+                foot = row[at] < FOOT * row[at + argmax(row[at : at + int(FOOT_PERIODS * rate)])]
                 if left[found] >= 0 and right[found] >= 0 and not foot:
-                    places[found] = at
+                    places[found], heights[found] = at, row[at]
                     found += 1
-        heights = row[places[:found]]
-        least = np.sort(heights)[found - MOST - 1] if found > MOST else 0.0
+        least = nth_largest(heights[:found], MOST + 1) if found > MOST else 0.0
         count = before = 0
         for index in range(found):
             if heights[index] <= least:
                 continue
             at, width = places[index], (right[index] - left[index]) / (2 * rate)
-            cut = cuts[max(0, int(left[index])) : int(right[index]) + 2].any()
+            cut = any_set(cuts, int(left[index]), int(right[index]) + 2)
             centre = left[index] + rate * (min(width, RISE) if cut else width)
             value = signal[trace, round(centre)]
             picks.time[trace, count], picks.level[trace, count] = picks.start + centre / rate, np.log(row[at])
-            picks.phase[trace, count] = np.angle(value) + 2 * np.pi * (centre - round(centre)) / rate
+            picks.phase[trace, count] = (
+                math.atan2(value.imag, value.real) + 2 * np.pi * (centre - round(centre)) / rate
+            )
             picks.width[trace, count], picks.clipped[trace, count] = width, cut
             picks.error[trace, count] = (CLIPPED_JITTER if cut else JITTER) ** 2 + (
                 2 * width * noise[at] / row[at]
@@ -125,7 +129,7 @@ def _pick(
             ratio = (row[at] / noise[at]) ** 2
             picks.chance[trace, count] = 2 * ratio * np.sqrt(ratio) * np.exp(-ratio / 1.3)
             if count:  # a ripple on the tail of the pick before has no deep dip between them
-                dip = row[before:at].min() / row[at] * (row[before] > row[at])
+                dip = row[before + argmin(row[before:at])] / row[at] * (row[before] > row[at])
                 picks.chance[trace, count] += RIPPLE_RATE * dip**3
             before = at
             count += 1
@@ -138,7 +142,7 @@ def _pick(
                     abs(times[other] - times[index]) < CROWD_PERIODS / 2
                     and abs(levels[other] - levels[index]) < 0.7
                 )
-            flaws = min(FLAW_RATE, STRONG_FLAW_RATE * np.exp(levels.max() - levels[index]))
+            flaws = min(FLAW_RATE, STRONG_FLAW_RATE * np.exp(levels[argmax(levels)] - levels[index]))
             density = (
                 picks.chance[trace, index] + flaws * rate / size + 0.2 * (crowd - 1) / (1.4 * CROWD_PERIODS)
             )

@@ -13,7 +13,8 @@ from scipy import fft
 from sparsense.operators import Convolution
 from sparsense.operators.checks import Array
 
-from ..runtime import in_threads, inline, kernel, leaf, spans
+from ..loops import argmin, copy_into
+from ..runtime import in_threads, inline, inner, leaf, spans
 
 # Wavelets are tabulated at so many shifts in a sample.
 PHASES = 32
@@ -38,6 +39,20 @@ class Table(NamedTuple):
     origin: int
 
 
+class Scratch(NamedTuple):
+    """For one trace at a time. Arrays that are passed in cost far less compilation than new ones."""
+
+    residual: Array  # these five are as long as a padded trace
+    weight: Array
+    target: Array
+    trial: Array
+    atom: Array
+    phases: Array  # of each sample
+    spikes: Array
+    seen: Array  # these two have an entry for each phase of each sample
+    overlap: Array
+
+
 def tabulate(A: Convolution) -> Table:
     band = A.band()
     taps = band.shapes.shape[1]
@@ -56,7 +71,7 @@ def tabulate(A: Convolution) -> Table:
 
 
 @inline
-def _add(table: Table, residual: Array, sample: int, phase: int, amplitude: float, start: int = 0) -> None:
+def _add(table: Table, residual: Array, sample: int, phase: int, amplitude: float, start: int) -> None:
     """Rows are padded by the wavelet's origin, so that an atom begins at its own sample, less the `start`."""
     shapes, which, at = table.shapes, np.uint64(table.which[sample]), np.uint64(phase)
     first = np.uint64(sample - start)
@@ -72,7 +87,7 @@ def _energy(values: Array) -> float:
     return total
 
 
-@leaf
+@inner
 def _move(table: Table, residual: Array, weight: Array, x: Array, phases: Array, noise: Array) -> None:
     """A Gauss-Newton step for each spike in turn, whose shift may lie anywhere in its sample."""
     shapes, slopes = table.shapes, table.slopes
@@ -89,17 +104,17 @@ def _move(table: Table, residual: Array, weight: Array, x: Array, phases: Array,
             across += slope * residual[first + i]
         amplitude, prior = x[j] + along / (own + 1e-300), 12 * noise[j] ** 2
         if amplitude / x[j] < PATCH:
-            _add(table, residual, j, phases[j], x[j])
+            _add(table, residual, j, phases[j], x[j], 0)
             x[j] = 0
             continue
         shift = phases[j] / PHASES - 0.5
         shift += (amplitude * across - prior * shift) / (amplitude**2 * steep + prior + 1e-300)
-        _add(table, residual, j, phases[j], x[j])
+        _add(table, residual, j, phases[j], x[j], 0)
         x[j], phases[j] = amplitude, int(min(max(shift + 0.5, 0.0), 1.0) * PHASES + 0.5)
-        _add(table, residual, j, phases[j], -amplitude)
+        _add(table, residual, j, phases[j], -amplitude, 0)
 
 
-@leaf
+@inner
 def _correlate(shapes: Array, signal: Array, step: int, out: Array) -> None:
     """The products of `signal` with one wavelet's `shapes`, placed at every `step`-th phase."""
     for k in range(len(out)):
@@ -110,19 +125,25 @@ def _correlate(shapes: Array, signal: Array, step: int, out: Array) -> None:
         out[k] = total
 
 
-@kernel
-def _best_few(shapes: Array, target: Array, step: int, price: float) -> tuple[Array, Array]:
+@inner
+def _best_few(
+    shapes: Array, target: Array, step: int, price: float, scratch: Scratch
+) -> tuple[int, int, float, float]:
     """The one or two spikes with a wavelet's `shapes` that explain most of `target` for their `price`.
 
-    Returns their places in phases from its start, at multiples of `step`, and their amplitudes.
+    Returns their places in phases from its start, at multiples of `step`, and their amplitudes. The places
+    of a single spike are equal, and its second amplitude is 0.
     """
-    count = (len(target) - shapes.shape[1] + 1) * PHASES // step
-    seen, overlap, atom = np.empty(count), np.empty(count), np.zeros(len(target))
-    atom[: shapes.shape[1]] = shapes[0]
+    taps = shapes.shape[1]
+    count = (len(target) - taps + 1) * PHASES // step
+    seen, overlap, atom = scratch.seen[:count], scratch.overlap[:count], scratch.atom
+    for i in range(len(target)):
+        atom[i] = shapes[0, i] if i < taps else 0.0
     _correlate(shapes, target, step, seen)
     _correlate(shapes, atom, step, overlap)  # of two atoms, by their distance
-    own = overlap[0]
-    first, apart = int(np.argmax(np.abs(seen))), 0
+    own, first, apart = overlap[0], 0, 0
+    for k in range(count):
+        first = k if abs(seen[k]) > abs(seen[first]) else first
     best = seen[first] ** 2 / own + price
     for lag in range(-(-3 * PHASES // (2 * step)), count):
         determinant = own**2 - overlap[lag] ** 2
@@ -134,89 +155,101 @@ def _best_few(shapes: Array, target: Array, step: int, price: float) -> tuple[Ar
             if gain > best:
                 best, first, apart = gain, k, lag
     if apart == 0:
-        return np.array([first * step]), np.array([seen[first] / own])
-    pair = np.array([seen[first], seen[first + apart]])
-    amplitudes = (own * pair - overlap[apart] * pair[::-1]) / (own**2 - overlap[apart] ** 2)
-    return np.array([first * step, (first + apart) * step]), amplitudes
+        return first * step, first * step, seen[first] / own, 0.0
+    one, other, shared = seen[first], seen[first + apart], overlap[apart]
+    determinant = own**2 - shared**2
+    early, late = (own * one - shared * other) / determinant, (own * other - shared * one) / determinant
+    return first * step, (first + apart) * step, early, late
 
 
-@kernel
+@inner
 def _resolve(
+    table: Table, scratch: Scratch, x: Array, members: Array, noise: float, period: float, error: float
+) -> None:
+    """Try one or two spikes in place of a cluster's `members`.
+
+    `error` is the wavelet's, as a share of an echo.
+    """
+    phases, taps, reach = scratch.phases, table.shapes.shape[2], int(period / 2) + 1
+    first, last = max(members[0] - reach, 0), min(members[-1] + reach, len(x) - 1)
+    live, variance, power = scratch.weight[first + table.origin : last + table.origin + 1], noise**2, 0.0
+    for j in members:
+        power += x[j] ** 2
+    if live[argmin(live)] == 0 or power * _energy(table.shapes[0, 0]) < CLEAR * variance:
+        return
+    left = scratch.residual[first : last + taps]
+    target, trial = scratch.target[: len(left)], scratch.trial[: len(left)]
+    low, high = max(table.origin - reach, 0), min(table.origin + reach + 1, taps) + last - first
+    copy_into(target, left)
+    for j in members:
+        _add(table, target, j, phases[j], x[j], first)
+    energy, before = _energy(target[low:high]), _energy(left[low:high])
+    price, excess = PRICE * variance + error**2 * energy, before - (high - low) * variance
+    if excess > EXPLAINED * energy or (len(members) == 1 and excess < price):
+        return
+    # Among dense reflectors, no few spikes leave only noise.
+    if _energy(left) - before > QUIET * (len(left) - (high - low)) * variance + excess / 4:
+        return
+    # Coarse searches rule most out.
+    limit = min(QUIET * (high - low) * variance + price, before + price * (len(members) - 1))
+    shapes, coarse = table.shapes[table.which[(first + last) // 2]], PHASES if period >= 8 else PHASES // 2
+    for stride in (coarse, coarse // 4, coarse // 16):
+        rounding = energy * (np.pi * stride / PHASES / period) ** 2  # what the stride may leave
+        one, other, early, late = _best_few(shapes, target, stride, price, scratch)
+        found = ((other, late), (one, early))
+        copy_into(trial, target)
+        for place, amplitude in found:
+            _add(table, trial, first + place // PHASES, place % PHASES, -amplitude, first)
+        after = _energy(trial[low:high])
+        gain = before - after + price * (len(members) - 1 - (other != one)) - variance
+        if after > limit + rounding / 2 or gain < -rounding - (price if stride == coarse else 0.0):
+            return
+        if rounding < price / 2:
+            break
+    if gain > 0:
+        copy_into(left, trial)
+        for j in members:
+            x[j] = 0
+        for place, amplitude in found:
+            x[first + place // PHASES], phases[first + place // PHASES] = amplitude, place % PHASES
+
+
+@leaf
+def _refine(
     table: Table,
-    residual: Array,
-    weight: Array,
-    x: Array,
-    phases: Array,
+    scratch: Scratch,
+    data: Array,
+    live: Array,
     noise: Array,
+    x: Array,
+    shift: Array,
     period: float,
     error: float,
 ) -> None:
-    """Try one or two spikes in place of each cluster. `error` is the wavelet's, as a share of an echo."""
-    spikes, taps, reach = np.flatnonzero(x), table.shapes.shape[2], int(period / 2) + 1
-    norm = _energy(table.shapes[0, 0])
-    coarse, start = max(16, min(PHASES, 1 << int(np.log2(period * PHASES / 8)))), 0
-    for end in range(len(spikes)):
-        if end + 1 < len(spikes) and spikes[end + 1] - spikes[end] <= period + 1:
-            continue
-        members, start = spikes[start : end + 1], end + 1
-        first, last = max(members[0] - reach, 0), min(members[-1] + reach, len(x) - 1)
-        if len(members) > REPLACED or weight[first + table.origin : last + table.origin + 1].min() == 0:
-            continue
-        core = slice(max(table.origin - reach, 0), min(table.origin + reach + 1, taps) + last - first)
-        left, target = residual[first : last + taps], residual[first : last + taps].copy()
-        if _energy(x[members]) * norm < CLEAR * noise[members[0]] ** 2:
-            continue
-        for j in members:
-            _add(table, target, j, phases[j], x[j], first)
-        energy, variance = _energy(target[core]), noise[members[0]] ** 2
-        before, price = _energy(left[core]), PRICE * variance + error**2 * energy
-        excess = before - len(left[core]) * variance
-        if excess > EXPLAINED * energy or (len(members) == 1 and excess < price):
-            continue
-        # Among dense reflectors, no few spikes leave only noise.
-        if _energy(left) - before > QUIET * (len(left) - len(left[core])) * variance + excess / 4:
-            continue
-        # Coarse searches rule most out.
-        limit = min(QUIET * len(left[core]) * variance + price, before + price * (len(members) - 1))
-        for stride in (coarse, coarse // 4, coarse // 16):
-            rounding = energy * (np.pi * stride / PHASES / period) ** 2  # what the stride may leave
-            places, amplitudes = _best_few(
-                table.shapes[table.which[(first + last) // 2]], target, stride, price
-            )
-            trial = target.copy()
-            for k in range(len(places)):
-                sample, phase = divmod(places[k], PHASES)
-                _add(table, trial, first + sample, phase, -amplitudes[k], first)
-            after = _energy(trial[core])
-            gain = before - after + price * (len(members) - len(places)) - variance
-            if after > limit + rounding / 2 or gain < -rounding - (price if stride == coarse else 0):
-                break
-            if rounding < price / 2 or 16 * stride == coarse:
-                if gain > 0:
-                    left[:], x[members] = trial, 0
-                    samples = first + places // PHASES
-                    x[samples], phases[samples] = amplitudes, places % PHASES
-                break
-
-
-@kernel
-def _refine(
-    table: Table, data: Array, live: Array, noise: Array, x: Array, shift: Array, period: float, error: float
-) -> None:
-    samples, taps = data.shape[1], table.shapes.shape[2]
+    residual, weight, phases, spikes = scratch.residual, scratch.weight, scratch.phases, scratch.spikes
     for row in range(len(data)):
-        residual, weight = np.zeros(samples + taps), np.zeros(samples + taps)
-        inside, phases = slice(table.origin, table.origin + samples), np.full(samples, PHASES // 2)
-        residual[inside], weight[inside] = data[row], live[row]
-        for j in range(samples):
+        for i in range(len(residual)):
+            residual[i] = 0
+        for j in range(len(phases)):
+            residual[table.origin + j], weight[table.origin + j] = data[row, j], live[row, j]
+            phases[j] = PHASES // 2
+        for j in range(len(phases)):
             if x[row, j] != 0:
-                _add(table, residual, j, phases[j], -x[row, j])
+                _add(table, residual, j, phases[j], -x[row, j], 0)
         for sweep in range(SWEEPS):
-            if sweep == SWEEPS // 2:
-                _resolve(table, residual, weight, x[row], phases, noise[row], period, error)
+            count = start = 0
+            for j in range(len(phases) if sweep == SWEEPS // 2 else 0):
+                spikes[count] = j
+                count += x[row, j] != 0
+            for end in range(1, count + 1):
+                if end == count or spikes[end] - spikes[end - 1] > period + 1:
+                    if end - start <= REPLACED:
+                        members = spikes[start:end]
+                        _resolve(table, scratch, x[row], members, noise[row, members[0]], period, error)
+                    start = end
             _move(table, residual, weight, x[row], phases, noise[row])
-        for j in range(samples):
-            shift[row, j] = phases[j] / PHASES - 0.5 if x[row, j] != 0 else 0
+        for j in range(len(phases)):
+            shift[row, j] = phases[j] / PHASES - 0.5 if x[row, j] != 0 else 0.0
 
 
 def refine_spikes(
@@ -232,16 +265,19 @@ def refine_spikes(
     def solve(rows: slice) -> None:
         given = np.array(data[rows], np.float64, order="C"), np.array(live[rows], order="C")
         level = np.nan_to_num(np.array(noise[rows], np.float64, order="C"))
-        _refine(table, *given, level, x[rows], shift[rows], float(period), float(error))
+        samples = x.shape[1]
+        padded, whole = np.zeros((5, samples + table.shapes.shape[2])), np.zeros((2, samples), np.int64)
+        scratch = Scratch(*padded, *whole, *np.empty((2, samples * PHASES)))
+        _refine(table, scratch, *given, level, x[rows], shift[rows], float(period), float(error))
 
     in_threads(solve, spans(len(x), 32))
     return x, shift
 
 
-@kernel
+@leaf
 def _echo(table: Table, trace: Array, sample: Array, phase: Array, amplitude: Array, out: Array) -> None:
     for k in range(len(trace)):
-        _add(table, out[trace[k]], sample[k], phase[k], amplitude[k])
+        _add(table, out[trace[k]], sample[k], phase[k], amplitude[k], 0)
 
 
 def echo(table: Table, spikes: Array, shift: Array) -> Array:

@@ -12,7 +12,7 @@ from scipy import ndimage
 from sparsense.operators.base import squared
 from sparsense.operators.checks import Array
 
-from ..runtime import kernel
+from ..runtime import leaf
 from .neighbours import RELATED, Neighbours, Windows
 
 # Levels are means over three groups of so many traces.
@@ -48,22 +48,28 @@ def _around(values: Array, count: int) -> Array:
     return sums[np.minimum(np.arange(-(-count // GROUP)), len(sums) - 1)]
 
 
-@kernel
-def _exponential_means(values: Array, turns: Array, decay: Array, passes: Array) -> Array:
-    """Weights fall by `decay` (group, window, frequency) times `passes` (pair, window) at each trace."""
+@leaf
+def _exponential_means(
+    values: Array, turns: Array, decay: Array, passes: Array, means: Array, totals: Array, later: Array
+) -> None:
+    """Weights fall by `decay` (group, window, frequency) times `passes` (pair, window) at each trace.
+
+    `totals` (trace + 1, frequency) and `later` (frequency) are scratch.
+    """
     count, windows, size = values.shape
-    means, totals = np.empty_like(values), np.empty((count, size), np.float32)
+    weight = totals[count]
     for window in range(windows):
-        means[0, window] = values[0, window]
-        totals[0] = 1
+        for f in range(size):
+            means[0, window, f], totals[0, f] = values[0, window, f], 1
         for pair in range(count - 1):
             for f in range(size):
                 kept = decay[pair // GROUP, window, f] * passes[pair, window]
                 earlier = means[pair, window, f] * turns[pair, window, f]
                 means[pair + 1, window, f] = values[pair + 1, window, f] + kept * earlier
                 totals[pair + 1, f] = 1 + kept * totals[pair, f]
-        later, weight = np.zeros(size, np.complex64), np.zeros(size, np.float32)
-        means[-1, window] /= totals[-1]
+        for f in range(size):
+            later[f], weight[f] = 0, 0
+            means[count - 1, window, f] *= np.float32(1) / totals[count - 1, f]
         for pair in range(count - 2, -1, -1):
             for f in range(size):
                 kept = decay[pair // GROUP, window, f] * passes[pair, window]
@@ -71,16 +77,18 @@ def _exponential_means(values: Array, turns: Array, decay: Array, passes: Array)
                 weight[f] = kept * (weight[f] + 1)
                 means[pair, window, f] += later[f]
                 means[pair, window, f] *= np.float32(1) / (totals[pair, f] + weight[f])
-    return means
 
 
 def _along_the_dip(neighbours: Neighbours, decay: Array) -> Array:
     # A pair that agrees far less than those around it has a fault between.
     usual = ndimage.median_filter(neighbours.agreement, (9, 1), mode="mirror")
     passes = np.clip(2 * neighbours.agreement / np.maximum(usual, 0.1) - 0.6, 0, 1) * neighbours.joined
-    return _exponential_means(
-        neighbours.spectra, neighbours.turns, decay.astype(np.float32), passes.astype(np.float32)
-    )
+    count, _, size = neighbours.spectra.shape
+    means = np.empty_like(neighbours.spectra)
+    scratch = np.empty((count + 1, size), np.float32), np.empty(size, np.complex64)
+    weights = decay.astype(np.float32), passes.astype(np.float32)
+    _exponential_means(neighbours.spectra, neighbours.turns, *weights, means, *scratch)
+    return means
 
 
 def _white(spectra: Array) -> Array:

@@ -13,7 +13,8 @@ import numpy as np
 
 from sparsense.operators.checks import Array
 
-from ..runtime import in_threads, kernel, spans
+from ..loops import argmax, argmin, copy_into, nth_largest
+from ..runtime import in_threads, inner, kernel, leaf, spans
 from .picks import Picks
 
 # Walls that are kept for each trace, and the strongest picks that are tried as their first echo.
@@ -67,7 +68,7 @@ class Walls(NamedTuple):
     used: Array  # a bit for each pick that the wall and the surface explain
 
 
-@kernel
+@inner
 def _log_normal(miss: float, variance: float) -> float:
     """With one case in ten from a law three times as wide."""
     square = miss * miss / variance
@@ -77,13 +78,13 @@ def _log_normal(miss: float, variance: float) -> float:
     )
 
 
-@kernel
+@inner
 def _log_phase(turn: float) -> float:
     """Over a uniform phase: half of all echoes keep theirs to about half a radian."""
     return math.log(0.5 + 2.5 * math.exp(4 * (math.cos(turn) - 1)))
 
 
-@kernel
+@inner
 def _match(
     picks: Picks,
     trace: int,
@@ -106,11 +107,11 @@ def _match(
         if miss > 4 and miss * miss > 36 * total:
             break
         above = picks.level[trace, index] - level
-        if above > -0.7 and abs(miss) < picks.width[trace, index] * (2.5 + 0.5 * max(above, 0)):
+        if above > -0.7 and abs(miss) < picks.width[trace, index] * (2.5 + 0.5 * max(above, 0.0)):
             hidden |= above > 0.7 or used >> index & 1 == 1
         if miss * miss < 36 * total and not used >> index & 1:
             gain = _log_normal(miss, total) - picks.chance[trace, index]
-            gain += _log_normal(max(above, 0) if picks.clipped[trace, index] else above, spread**2)
+            gain += _log_normal(max(above, 0.0) if picks.clipped[trace, index] else above, spread**2)
             gain += 0.0 if math.isnan(phase) else _log_phase(picks.phase[trace, index] - phase)
             if gain > best:
                 best, chosen = gain, index
@@ -118,7 +119,7 @@ def _match(
     return (best, chosen) if best > missing else (missing, -1)
 
 
-@kernel
+@inner
 def _repeats(
     picks: Picks, trace: int, used: int, first: int, order: int, origin: float, variance: float, absent: float
 ) -> tuple[float, int, float, float, int]:
@@ -166,7 +167,7 @@ def _repeats(
     return total * min(1.0, trip / RIPPLES) ** 2, used, origin, trip, seen
 
 
-@kernel
+@leaf
 def converted_delay(trip: float, crossing: float, shear: float) -> float:
     """When the back wall's mode-converted echo follows the lateral wave, by Fermat's principle."""
     depth = math.sqrt(trip * (trip + 2 * crossing)) / 2
@@ -180,11 +181,12 @@ def converted_delay(trip: float, crossing: float, shear: float) -> float:
     return math.hypot(leg, depth) / shear + math.hypot(crossing - leg, depth) - crossing
 
 
-@kernel
+@inner
 def _surface_repeats(picks: Picks, trace: int, setup: Setup, again: Array) -> tuple[float, int]:
     """The gain of the surface's repeats, and the picks used. `again` gets the repeats' picks."""
     index, total = setup.surface[trace], 0.0
-    again[:] = -1
+    for number in range(len(again)):
+        again[number] = -1
     used = 0 if index < 0 else 1 << index
     path = setup.origin[trace] - setup.face
     if index < 0 or math.isnan(path):
@@ -201,7 +203,7 @@ def _surface_repeats(picks: Picks, trace: int, setup: Setup, again: Array) -> tu
     return total, used
 
 
-@kernel
+@inner
 def _first_echo(picks: Picks, trace: int, setup: Setup, first: int, trip: float, used: int) -> float:
     """The gain of the pick that fixes the wall, whose time is free."""
     time, level, surface = picks.time[trace, first], picks.level[trace, first], setup.surface[trace]
@@ -226,27 +228,27 @@ def _first_echo(picks: Picks, trace: int, setup: Setup, first: int, trip: float,
     return gain
 
 
-@kernel
+@inner
 def _lamination(picks: Picks, trace: int, used: int, origin: float, trip: float) -> float:
     """The gain of the strongest reflector within the wall: its repeats, or its echo by way of the wall."""
-    inner = -1
+    strongest = np.int64(-1)
     for index in range(picks.number[trace]):
         within = SHORTEST_TRIP < picks.time[trace, index] - origin < trip
         if (
             within
             and not used >> index & 1
-            and (inner < 0 or picks.level[trace, index] > picks.level[trace, inner])
+            and (strongest < 0 or picks.level[trace, index] > picks.level[trace, strongest])
         ):
-            inner = index
-    if inner < 0:
+            strongest = index
+    if strongest < 0:
         return 0.0
-    gain, used, _, _, _ = _repeats(picks, trace, used, inner, 1, origin, 0.02, OFTEN_ABSENT)
-    time, level = picks.time[trace, inner] + trip, picks.level[trace, inner]
+    gain, used, _, _, _ = _repeats(picks, trace, used, strongest, np.int64(1), origin, 0.02, OFTEN_ABSENT)
+    time, level = picks.time[trace, strongest] + trip, picks.level[trace, strongest]
     by_the_wall = _match(picks, trace, used, time, 1.0, level - 1.0, 0.9, np.nan, 0.8)[0]
     return max(0.0, gain - 1, by_the_wall)
 
 
-@kernel
+@inner
 def _are_hidden(picks: Picks, trace: int, setup: Setup, first: int, order: int) -> bool:
     """Whether the transmitter's or the surface's ringing may cover the echoes before number `order`."""
     origin, surface = setup.origin[trace], setup.surface[trace]
@@ -257,7 +259,7 @@ def _are_hidden(picks: Picks, trace: int, setup: Setup, first: int, order: int) 
     return bool(at < 0 or picks.floor[at] > picks.level[trace, first] - 0.3)
 
 
-@kernel
+@inner
 def _converted(picks: Picks, trace: int, setup: Setup, first: int, used: int) -> tuple[float, int]:
     """The gain of the TOFD back wall's mode-converted echo, and the picks now used."""
     origin, used = setup.origin[trace], used | 1 << first
@@ -272,7 +274,7 @@ def _converted(picks: Picks, trace: int, setup: Setup, first: int, used: int) ->
     return gain, used if index < 0 else used | 1 << index
 
 
-@kernel
+@inner
 def _later_trains(
     picks: Picks, trace: int, again: Array, used: int, below: float, trip: float, seen: int
 ) -> tuple[float, int]:
@@ -286,12 +288,12 @@ def _later_trains(
     return total * min(1.0, trip / RIPPLES) ** 2, used
 
 
-@kernel
+@inner
 def _keep(
     walls: Walls, trace: int, score: float, trip: float, origin: float, seen: int, first: int, used: int
 ) -> None:
     """Enter a wall in place of a worse one of the same trip, or else of the worst."""
-    place = int(np.argmin(walls.score[trace]))
+    place = argmin(walls.score[trace])
     for other in range(KEPT):
         if abs(walls.trip[trace, other] - trip) < STRIDE:
             place = other
@@ -300,13 +302,12 @@ def _keep(
         walls.echoes[trace, place], walls.first[trace, place], walls.used[trace, place] = seen, first, used
 
 
-@kernel
-def _try_walls(picks: Picks, setup: Setup, walls: Walls, start: int, stop: int) -> None:
-    again = np.empty(4, np.int64)
+@leaf
+def _try_walls(picks: Picks, setup: Setup, walls: Walls, start: int, stop: int, again: Array) -> None:
     for trace in range(start, stop):
         count, surface = picks.number[trace], setup.surface[trace]
         water, repeats = _surface_repeats(picks, trace, setup, again)
-        weakest = np.sort(picks.level[trace, :count])[count - TRIED] if count > TRIED else -np.inf
+        weakest = nth_largest(picks.level[trace, :count], TRIED) if count > TRIED else -np.inf
         for first in range(count):
             time, level = picks.time[trace, first], picks.level[trace, first]
             if level < weakest or first == surface or not setup.earliest <= time <= setup.latest:
@@ -344,7 +345,10 @@ def try_walls(picks: Picks, setup: Setup) -> Walls:
     """Score the walls that the strongest picks of each trace could come from."""
     shape = len(picks.number), KEPT
     walls = Walls(np.full(shape, -np.inf), *np.full((2, *shape), np.nan), *np.zeros((3, *shape), np.int64))
-    in_threads(lambda part: _try_walls(picks, setup, walls, part.start, part.stop), spans(shape[0], 512))
+    parts = spans(shape[0], 512)
+    in_threads(
+        lambda part: _try_walls(picks, setup, walls, part.start, part.stop, np.empty(4, np.int64)), parts
+    )
     return walls
 
 
@@ -356,8 +360,10 @@ def best_path(score: Array, place: Array, nothing: float, stride: float, jump: f
     """
     traces, options = score.shape
     total, before = np.zeros(options + 1), np.zeros((traces, options + 1), np.int64)
+    previous = np.empty(options + 1)
     for trace in range(traces):
-        previous, leader = total.copy(), int(np.argmax(total))
+        copy_into(previous, total)
+        leader = argmax(total)
         for option in range(options + 1):
             best, source = previous[leader] - jump, leader
             if trace == 0 or option == options:
@@ -370,8 +376,8 @@ def best_path(score: Array, place: Array, nothing: float, stride: float, jump: f
                         best, source = previous[other] - step * step / 2, other
             total[option] = best + (nothing if option == options else score[trace, option])
             before[trace, option] = source
-    path, option = np.empty(traces, np.int64), int(np.argmax(total))
+    path, option = np.empty(traces, np.int64), argmax(total)
     for trace in range(traces - 1, -1, -1):
         path[trace] = -1 if option == options else option
         option = before[trace, option]
-    return path, total.max()
+    return path, total[argmax(total)]
