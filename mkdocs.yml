@@ -1,6 +1,6 @@
 site_name: sparsense
 site_description: Recover structured signals from few, noisy or magnitude-only measurements
-use_directory_urls: false  # so that the site can be read from its files
+use_directory_urls: false  # so that the site can be read from its files; only the search needs `mkdocs serve`
 
 theme:
   name: material
@@ -57,11 +57,11 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            extensions: [docs/scripts/docstrings.py]
             docstring_section_style: list
             show_root_heading: true
             show_root_full_path: false
             show_source: false
-            show_if_no_docstring: true
             separate_signature: true
             show_signature_annotations: true
             merge_init_into_class: true

@@ -36,8 +36,16 @@ def public_modules() -> dict[str, Path]:
     return {".".join(["sparsense", *place.relative_to(ROOT).parts]): path for place, path in found.items()}
 
 
+def identifiers(module: str, path: Path) -> dict[str, str]:
+    """The dotted path of each export. A file of the same name, such as `summary.py`, would hide it."""
+    files = {file.stem for file in path.parent.glob("*.py")}
+    return {
+        name: f"{module}.{name}.{name}" if name in files else f"{module}.{name}" for name in exported(path)
+    }
+
+
 def reference_page(module: str, path: Path) -> str:
-    entries = [f"::: {module}.{name}" for name in exported(path)]
+    entries = [f"::: {identifier}" for identifier in identifiers(module, path).values()]
     return "\n\n".join([f"# {module}", ast.get_docstring(parsed(path)) or "", *entries])
 
 
@@ -45,8 +53,8 @@ def reference_index(modules: dict[str, Path]) -> str:
     lines = ["# API reference", "", "| import from | for | names |", "|---|---|---|"]
     for module, path in modules.items():
         purpose = (ast.get_docstring(parsed(path)) or "").partition("\n")[0]
-        names = ", ".join(f"[`{name}`]({module}.md#{module}.{name})" for name in exported(path))
-        lines.append(f"| [`{module}`]({module}.md) | {purpose} | {names} |")
+        links = [f"[`{name}`]({module}.md#{target})" for name, target in identifiers(module, path).items()]
+        lines.append(f"| [`{module}`]({module}.md) | {purpose} | {', '.join(links)} |")
     return "\n".join(lines)
 
 
