@@ -8,12 +8,13 @@ from sklearn.metrics import adjusted_rand_score
 from sparsense.apps.rain import track
 from sparsense.apps.rain.network import Network
 from sparsense.datasets import read_gauges, simulate_rain
+from sparsense.datasets.rain.gauges import to_points
 
 
 def components(scene, count):
     """Wet readings joined to those at the `count` nearest stations, in the same and the next step."""
     wet = (scene.rainfall_amount > 0).values
-    near = Network(scene.lon.values, scene.lat.values).neighbours[:, :count]
+    near = Network(to_points(scene.lon.values, scene.lat.values)).neighbours[:, :count]
     space = sparse.coo_array(
         (np.ones(near.size), (np.repeat(np.arange(len(near)), count), near.ravel())), shape=(len(near),) * 2
     )

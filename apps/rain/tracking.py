@@ -1,69 +1,97 @@
-"""`track`: from gauge readings to rain areas and their paths."""
+"""`track`: from gauge readings to rain areas, their paths and their motion."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from sparsense.datasets.rain.gauges import as_gauges, cut_period, to_degrees
+from sparsense.datasets.rain.faults import screen_gauges
+from sparsense.datasets.rain.gauges import cut_period, to_points
 from sparsense.datasets.results import stamp
 from sparsense.operators.checks import Array, InputError, as_positive
 
 from ..common.stacks import stackable
 from ..common.verdicts import judged
-from .areas import fit_velocity, follow_areas, tidy_areas
+from .areas import Areas, follow_areas, tidy_areas
+from .check import check_tracks, left_out_skill
+from .motion import Evidence, Flow, regional_flow, weigh_velocities
 from .network import Network
-from .showers import find_rain
+from .nowcast import labelled, lead_steps, make_nowcast
+from .paths import Paths, find_paths
+from .showers import false_rate, find_rain, support
+from .sites import KM_H, Sites, as_sites, block_of, in_blocks
+from .velocities import Motion, measure, tile_shares, track_chances
 
-# The paper's 75 km/h, in m/s.
-MAX_SPEED = 75 / 3.6
+# Radar shows rain at 100 km/h and more, and a motion has to lie well inside the limit to be measured.
+MAX_SPEED = 150 * KM_H
 # Less than this many mm in a step is dew or drift; the finest common bucket tips at 0.1.
 THRESHOLD = 0.05
-# The paths are held as (track, time) arrays, in entries of 8 bytes.
-MAX_PATH_ENTRIES = 1 << 28
+# Shorter steps are joined to so many seconds, since in them light rain seldom tips a bucket.
+SHORTEST_STEP = 300.0
 
 
-def _paths(network: Network, area: Array, amount: Array, seconds: float) -> dict[str, Array]:
-    """The centroid of each track at each step, weighted by rain, and what follows from it."""
-    station, step = np.nonzero((area > 0) & (amount > 0))
-    rain, tracks, steps = amount[station, step].astype(np.float64), int(area.max()), area.shape[1]
-    if tracks * steps > MAX_PATH_ENTRIES:
-        raise InputError(
-            f"{tracks} tracks over {steps} steps are too many to hold; choose a shorter period, or resample"
-        )
-    rows = pd.DataFrame(network.points[station] * rain[:, None]).assign(
-        track=area[station, step] - 1, step=step, rain=rain, size=1
-    )
-    sums = rows.groupby(["track", "step"]).sum()
-    track, when = (sums.index.get_level_values(level).to_numpy() for level in (0, 1))
-    centres, sizes = sums[[0, 1, 2]].to_numpy() / sums[["rain"]].to_numpy(), sums["size"].to_numpy()
-    lon, lat = np.full((2, tracks, steps), np.nan, np.float32)
-    lon[track, when], lat[track, when] = to_degrees(centres)
-    speed, heading = np.full((2, tracks), np.nan)
-    edges = np.searchsorted(track, np.arange(tracks + 1))
-    for number in np.flatnonzero(np.diff(edges) > 1):
-        part = slice(edges[number], edges[number + 1])
-        velocity, up = (
-            fit_velocity(when[part], centres[part], sizes[part]) / seconds,
-            centres[part].mean(axis=0),
-        )
-        east = np.array([-up[1], up[0], 0]) / (np.hypot(up[0], up[1]) or 1)
-        u, v = velocity @ east, velocity @ np.cross(up / np.linalg.norm(up), east)
-        speed[number], heading[number] = np.hypot(u, v), np.degrees(np.arctan2(u, v)) % 360
-    touched = np.unique((area[station, step] - 1).astype(np.int64) * len(area) + station) // len(area)
-    stations = np.bincount(touched, minlength=tracks)
-    speed[stations < 2] = heading[stations < 2] = np.nan
+class Analysis(NamedTuple):
+    """What is found in the readings, on steps of `seconds`."""
+
+    seconds: float
+    rate: Array  # mm/h (station, time)
+    sites: Sites
+    evidence: Evidence
+    flow: Flow
+    areas: Areas
+
+
+def _analyse(
+    network: Network,
+    rate: Array,
+    wet: Array,
+    seconds: float,
+    max_speed: float,
+    weighted: bool,
+    progress: Callable[[float], None],
+) -> Analysis:
+    """Find the rain, measure its motion, find the rain again along that motion, and link it."""
+    known = ~np.isnan(rate)
+    strength = np.minimum(np.sqrt(rate / np.median(rate[wet])), 2) if weighted and wet.any() else 1
+    signal = np.where(known, wet * strength, np.nan).astype(np.float32)
+    supported = support(network, wet, known)
+    false = false_rate(wet, known, supported)
+    rain = find_rain(signal, supported, false)
+    sites = as_sites(network, rate, seconds)
+    evidence = weigh_velocities(sites, rain, max_speed, lambda share: progress(0.1 + 0.7 * share))
+    flow = regional_flow(evidence, seconds)
+    rain = find_rain(signal, support(network, rain, known, flow), false)
+    areas = tidy_areas(network, follow_areas(network, rain, rate, flow), wet, known & ~wet, false)
+    return Analysis(seconds, rate, sites, evidence, flow, areas)
+
+
+def _motion(found: Analysis) -> tuple[Motion, float]:
+    """The motion of the tracks, and its skill."""
+    evidence, area, points = found.evidence, found.areas.number, found.sites.network.points
+    chances = track_chances(evidence, found.flow, area, found.rate)
+    supported = tile_shares(evidence, area, found.rate) @ evidence.readings > 0
+    width = np.sqrt(6 * points.var(axis=0).sum())  # the side, if the network is a square
+    motion = measure(chances, evidence.velocities, supported, width / found.seconds)
+    return motion, left_out_skill(evidence, area, found.rate, found.seconds)
+
+
+def _track_variables(paths: Paths, motion: Motion, areas: Areas, time: Array, step: float) -> dict[str, Any]:
     return {
-        "lon": lon,
-        "lat": lat,
-        "first": when[edges[:-1]],
-        "last": when[edges[1:] - 1],
-        "speed": speed,
-        "heading": heading,
-        "stations": stations,
-        "rain": np.bincount(track, sums.rain, tracks),
+        "track_lon": (("track", "time"), paths.lon, {"units": "degrees_east"}),
+        "track_lat": (("track", "time"), paths.lat, {"units": "degrees_north"}),
+        # A stamp ends its interval.
+        "start": ("track", time[paths.first] - np.timedelta64(round(step * 1e9), "ns")),
+        "duration": ("track", (paths.last - paths.first + 1) * step, {"units": "s"}),
+        "speed": ("track", motion.speed, {"units": "m s-1"}),
+        "heading": ("track", motion.heading, {"units": "degree"}),
+        "speed_error": ("track", motion.speed_error, {"units": "m s-1"}),
+        "heading_error": ("track", motion.heading_error, {"units": "degree"}),
+        "motion_reason": ("track", motion.reason),
+        "stations": ("track", paths.stations, {"units": "1"}),
+        "total_rain": ("track", paths.rain, {"units": "mm"}),
+        "split_from": ("track", areas.split_from[1:], {"units": "1"}),
+        "merged_into": ("track", areas.merged_into[1:], {"units": "1"}),
     }
 
 
@@ -78,6 +106,7 @@ def track(
     max_speed: float = MAX_SPEED,
     threshold: float = THRESHOLD,
     weighted: bool = False,
+    nowcast: str | float | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> xr.Dataset:
     """Find the rain areas in the readings of scattered gauges, and follow them.
@@ -91,11 +120,13 @@ def track(
     resample : str, optional
         Sum the readings to a longer step, such as ``"1h"``.
     max_speed : float
-        Of a rain area, in m/s.
+        The fastest motion that is tried, in m/s.
     threshold : float
         The least mm in a step that are rain.
     weighted : bool
         Let heavy rain count more than light rain, in place of wet or dry.
+    nowcast : str or float, optional
+        Also predict the rain for so long after the last reading: such as ``"1h"``, or seconds.
     progress : callable, optional
         Called with the share of the work that is done.
 
@@ -103,8 +134,12 @@ def track(
     -------
     xarray.Dataset
         `area` (station, time): the number of the track, from 1, or 0. `track_lon` and `track_lat`
-        (track, time): its rain-weighted centroid. Along `track`: `start`, `duration`, `speed`,
-        `heading` (towards, clockwise from north), `stations` and `total_rain` (summed over gauges).
+        (track, time): its rain-weighted centroid. Along `track`: `start`, `duration`, `stations`,
+        `total_rain` (summed over gauges), `split_from` and `merged_into` (a track, or 0); `speed` and
+        `heading` (towards, clockwise from north) with `speed_error` and `heading_error`, which are NaN
+        for the `motion_reason`. `fault` (station): what was wrong with a gauge. With a nowcast:
+        `nowcast` (station, lead), and along `station` its sum `nowcast_amount`, the `arrival` of rain,
+        and the `horizon` beyond which the rain comes from outside the network.
 
     Examples
     --------
@@ -112,50 +147,54 @@ def track(
     >>> track(simulate_rain(300, 24, storms=1, rng=0)).sizes["track"]
     1
     """
-    rain = cut_period(as_gauges(gauges), start, end, resample)
-    seconds, given = float(rain.attrs["step"]), rain.values
-    travel, least = as_positive(max_speed, "max_speed") * seconds, as_positive(threshold, "threshold")
+    screened = screen_gauges(gauges)
+    rain = cut_period(screened.rain, start, end, resample)
+    step, given, report = float(rain.attrs["step"]), rain.values, progress or (lambda share: None)
+    fastest, least = as_positive(max_speed, "max_speed"), as_positive(threshold, "threshold")
+    leads = None if nowcast is None else step * np.arange(1, lead_steps(nowcast, step) + 1)
     # A fixed order makes the answer independent of the order of the stations.
     order = np.lexsort(
-        (np.nansum(given, axis=1), rain.station.values.astype(str), rain.lat.values, rain.lon.values)
+        (np.nansum(given, axis=1), rain.station.values.astype(str), rain.lon.values, rain.lat.values)
     )
     order = order[~np.isnan(given[order]).all(axis=1)]
     if len(order) == 0:
         raise InputError("every reading in the period is missing; choose another period")
-    network, amount = Network(rain.lon.values[order], rain.lat.values[order]), given[order]
-    wet, dry = amount >= least, amount < least
-    found = np.zeros(amount.shape, np.int32)
-    if wet.any():
-        strength = np.minimum(np.sqrt(amount / np.median(amount[wet])), 2) if weighted else 1
-        signal = np.where(np.isnan(amount), np.nan, wet * strength).astype(np.float32)
-        showers = find_rain(network, signal, travel, progress or (lambda share: None))
-        found = tidy_areas(network, follow_areas(network, showers, travel), wet, dry)
-    paths, area = _paths(network, found, amount, seconds), np.zeros(given.shape, np.int32)
-    area[order] = found
+    everywhere = to_points(rain.lon.values, rain.lat.values)
+    network, amount = Network(everywhere[order]), given[order]
+    wet, joined = amount >= least, max(1, int(SHORTEST_STEP // step))
+    sums, counts = in_blocks(np.where(amount < least, 0, amount), joined)
+    rate = np.where(counts > 0, sums / np.maximum(counts, 1) * (3600 / step), np.nan)
+    found = _analyse(network, rate, sums > 0, step * joined, fastest, weighted, report)
+
+    area = np.zeros(given.shape, np.int32)
+    area[order] = np.where(amount < least, 0, found.areas.number[:, block_of(given.shape[1], joined)])
+    paths, (motion, skill) = find_paths(network, area[order], amount), _motion(found)
+    share = float(paths.rain.sum() / (np.sum(amount[wet], dtype=float) or 1))
     result = xr.Dataset(
         {
             "area": (rain.dims, area, {"units": "1"}),
             "rain": (rain.dims, given, {"units": "mm"}),
-            "track_lon": (("track", "time"), paths["lon"], {"units": "degrees_east"}),
-            "track_lat": (("track", "time"), paths["lat"], {"units": "degrees_north"}),
-            "start": ("track", rain.time.values[paths["first"]]),
-            "duration": ("track", (paths["last"] - paths["first"] + 1) * seconds, {"units": "s"}),
-            "speed": ("track", paths["speed"], {"units": "m s-1"}),
-            "heading": ("track", paths["heading"], {"units": "degree"}),
-            "stations": ("track", paths["stations"], {"units": "1"}),
-            "total_rain": ("track", paths["rain"], {"units": "mm"}),
+            "fault": ("station", screened.fault.values),
+            **_track_variables(paths, motion, found.areas, rain.time.values, step),
         },
-        {**rain.coords, "track": np.arange(len(paths["speed"])) + 1},
+        {**rain.coords, "track": np.arange(len(paths.rain)) + 1},
+        {"check": check_tracks(motion, paths.rain, share, skill)},
     )
+    if leads is not None:
+        ahead = make_nowcast(
+            everywhere, network, found.sites, found.evidence, found.flow, leads, found.seconds
+        )
+        result = result.merge(labelled(*ahead, leads, rain.time.values[-1]))
     for name in ("track_lon", "track_lat", "area"):
         result[name].encoding["zlib"] = True
-    share = float(np.sum(amount[wet & (found > 0)], dtype=float) / (np.sum(amount[wet], dtype=float) or 1))
+    report(1.0)
     return stamp(
         result,
         "rain",
-        step=seconds,
+        step=step,
         max_speed=max_speed,
         threshold=least,
         weighted=weighted,
         tracked_share=share,
+        motion_skill=skill,
     )

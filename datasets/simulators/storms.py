@@ -5,11 +5,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sparsense.operators.checks import as_count, as_positive
+from sparsense.operators.checks import Array, as_count, as_positive
 
 # The area for each station, in km^2: that of 932 stations in Germany.
 AREA = 383.0
 KM_PER_DEGREE, CENTRE = 111.195, (10.0, 51.0)
+
+
+def on_the_map(place: Array, steps: int, seconds: float) -> dict[str, Any]:
+    """The coordinates of gauges at `place`, in km east and north, that are read every so many `seconds`."""
+    lat = CENTRE[1] + place[:, 1] / KM_PER_DEGREE
+    lon = CENTRE[0] + place[:, 0] / KM_PER_DEGREE / np.cos(np.radians(lat))
+    step = np.timedelta64(round(seconds * 1e9), "ns")
+    return {
+        "station": [f"S{number:04d}" for number in range(len(place))],
+        "time": np.datetime64("2024-06-01T00:00", "ns") + np.arange(1, steps + 1) * step,
+        "lon": ("station", lon, {"units": "degrees_east"}),
+        "lat": ("station", lat, {"units": "degrees_north"}),
+    }
 
 
 def simulate_rain(
@@ -70,7 +83,6 @@ def simulate_rain(
     spurious = (rng.random(rain.shape) < as_positive(false, "false", or_zero=True)) & (area == 0)
     rain[spurious] = 0.1 + rng.exponential(1.0, spurious.sum())
     rain[rng.random(rain.shape) < as_positive(missing, "missing", or_zero=True)] = np.nan
-    lat = CENTRE[1] + place[:, 1] / KM_PER_DEGREE
     return xr.Dataset(
         {
             "rainfall_amount": (("station", "time"), rain.round(1), {"units": "mm"}),
@@ -78,14 +90,5 @@ def simulate_rain(
             "true_speed": ("storm", speed / 3.6, {"units": "m s-1"}),
             "true_heading": ("storm", heading, {"units": "degree"}),
         },
-        {
-            "station": [f"S{number:04d}" for number in range(stations)],
-            "time": np.datetime64("2024-06-01T01:00", "ns") + hour * np.timedelta64(1, "h"),
-            "lon": (
-                "station",
-                CENTRE[0] + place[:, 0] / KM_PER_DEGREE / np.cos(np.radians(lat)),
-                {"units": "degrees_east"},
-            ),
-            "lat": ("station", lat, {"units": "degrees_north"}),
-        },
+        on_the_map(place, hours, 3600),
     )

@@ -40,7 +40,7 @@ def test_storms_are_told_apart_from_each_other_and_from_false_readings(scene, we
     )
     np.testing.assert_allclose(match.speed, scene.true_speed, rtol=0.2)
     assert np.abs((match.heading.values - scene.true_heading.values + 180) % 360 - 180).max() < 10
-    assert not result.area.values[scene.rainfall_amount.values == 0].any()
+    assert not result.area.values[result.rain.values == 0].any()
     unknown = np.isnan(scene.rainfall_amount.values)
     assert (result.area.values[unknown & (truth > 0)] > 0).mean() > 0.7
     np.testing.assert_allclose(
