@@ -26,7 +26,8 @@ def listed(items: Sequence[object], most: int = 5) -> str:
 
 def _take_settings(cells: pd.DataFrame, filled: Array) -> tuple[dict[str, str], list[int]]:
     """Names and values that stand beside the first rows of the data, and their columns."""
-    top = min(SETTING_ROWS, len(cells) // 2)
+    length = len(cells) - int(filled.any(axis=0)[::-1].argmax())  # without the blank rows at the end
+    top = min(SETTING_ROWS, length // 2)
     short: Any = ~filled[:, top:].any(axis=1)
     for at in np.flatnonzero(short[:-1] & short[1:] & (filled[:-1, :top].sum(axis=1) > 1)).tolist():
         names, values = (as_text(cells[column].iloc[:top]).tolist() for column in (at, at + 1))

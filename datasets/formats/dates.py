@@ -12,6 +12,7 @@ from sparsense.operators.checks import Array, InputError
 from sparsense.operators.notices import assume, concern
 
 from .columns import as_text
+from .units import normal_form
 from .zones import TRAILING, as_zone
 
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -20,6 +21,17 @@ _OWN_ZONE = r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d\d(?::?\d\d)?)$"
 # Seconds since 1970 from 1973 to 2030. Later ones begin like a year, and need a heading that says "epoch".
 EPOCHS = 1e8, 1.9e9
 YEARS = 1700, 2200
+
+
+def as_digits(word: str) -> str:
+    """A whole number that a spreadsheet has dressed up, as ``20,240,621`` or ``20240621.0``; else `word`."""
+    plain = word if word.isascii() else normal_form(word)
+    if re.fullmatch(r"[1-9]\d{0,2}([,.' ])\d{3}(\1\d{3})+", plain):
+        return re.sub(r"\D", "", plain)
+    # With an exponent, only if no digit was rounded away.
+    if (match := re.fullmatch(r"(\d)[.,](\d+)E\+?(\d+)", plain, re.I)) and len(match[2]) == int(match[3]):
+        return match[1] + match[2]
+    return match[1] if (match := re.fullmatch(r"(\d+)([.,]0+)?", plain)) else word
 
 
 def _year_first(texts: pd.Series, day_first: bool | None) -> pd.Series:
@@ -91,6 +103,8 @@ def _from_text(cells: pd.Series, day_first: bool | None, epoch: bool) -> tuple[A
     """As `_from_words`, for each of the `cells`."""
     text = as_text(cells).cat
     words, zoned = pd.Series(text.categories, dtype=object), np.zeros(len(text.categories), bool)
+    if as_digits(words[0]) != words[0]:
+        words = words.map(as_digits)
     if re.fullmatch(r"\d+(\.\d*)?", words[0]):
         times, zoned[:] = _from_digits(words, epoch)
     else:

@@ -17,6 +17,8 @@ _VALUE = re.compile(
     r"[-+]?([.,]?\d([\d.,']| (?=\d{3}))*([ed][-+]?\d+)?|inf(inity)?|\u221e)"
     r"|\d{1,4}[-/. ]\w{1,9}[-/. ]\d.*|\d\d?:\d\d.*|[a-z]{3,9}\.? \d+,? \d{4}.*"
 )
+# What a space between date and time leaves of a row that has another delimiter.
+_TIME_AND_MORE = re.compile(r":\d\d\S*[,;|](?!\d+$)")
 # Not a spreadsheet's #DIV/0!, nor what may be a row of data whose name begins so, as in "#5,0.2".
 COMMENT = r"[ \t]*(?:%|#(?!#{4,}[,;\t]|N/?[AV]\b|[A-Z/0]+[!?]|\w[^,;\t|\n]*[,;\t|](?:.*[,;\t|])?[ \"]*-?\d))"
 _UNIT_WORD = re.compile(
@@ -60,7 +62,9 @@ def _delimiter(lines: list[str]) -> str:
         width = _width(rows)
         regular = [row for row in rows if len(row) == width]
         cells = [cell for row in regular for cell in row if cell.lower() not in BLANK]
-        values = sum(map(is_value, cells)) / max(1, len(cells))
+        values = sum(is_value(cell) and not _TIME_AND_MORE.search(cell) for cell in cells) / max(
+            1, len(cells)
+        )
         # Tabs and semicolons hardly occur by accident; commas and spaces do.
         weight = {",": 1.5, " ": 1.2}.get(delimiter, 9) if width > 1 else 1
         return len(regular) / len(rows) * (values + 0.2) * weight
@@ -109,7 +113,8 @@ def _first_row_of_data(rows: list[list[str]], valued: list[bool]) -> int:
     start = first
     while start and len(rows[start - 1]) == len(valued) and counts(rows[start - 1])[0]:
         start -= 1
-    if start and len(valued) > 1 and is_header(rows[start - 1]):
+    above = [row for row in rows[:start] if not all(map(RULE.fullmatch, row))]
+    if above and len(valued) > 1 and is_header(above[-1]):
         return start
     # Whole numbers can name stations, and a wide table's columns can be positions. Otherwise one row that is
     # half fractions is data; several are an instrument's settings.

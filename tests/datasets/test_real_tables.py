@@ -88,6 +88,12 @@ GAUGES = {
         "",
     ),
     "numbered columns": (long(""), {"station_column": "1", "time_column": "2", "variable": "3"}, ""),
+    "a word at the end": (wide("time,Bonn,Bad Ems,remark", "{t},{a},{b},ok"), {}, "notes: 'remark'"),
+    "many blank rows": (long("station,time,rain,by,unused", "{s},{t},{v},me,7") + ",,,,\n" * 20, {}, ""),
+    "a trace under dashes": (long("station,time,rain\n-,-,-").replace(",0.0\n", ",T\n"), {}, ""),
+    "digits as a float": (long(row="{s},{t:%Y%m%d%H%M}.0,{v}"), {}, ""),
+    "digits in thousands": (long("station;time;rain", "{s};2,024,062,1{t.hour};{v}"), {}, ""),
+    "date and hour as floats": (long("station,date,hour,rain", "{s},{t:%Y%m%d}.0,{t.hour}.0,{v}"), {}, ""),
     "traces": (long().replace(",0.0\n", ",T\n"), {}, ""),
     "decimal commas": (long().replace(",", ";").replace(".", ","), {}, ""),
     "gzip": (gzip.compress(long().encode("utf-16")), {}, ""),
@@ -153,6 +159,11 @@ def test_a_missing_reading(read, cell, options, doubted):
 def test_gauges_that_are_refused(read, text, words):
     with pytest.raises(InputError, match=re.escape(words)):
         read(read_gauges, text)
+
+
+def test_a_space_in_the_time_is_no_delimiter(read):
+    rain = read(read_gauges, long("time,station,rain", "{t},{s},{v}").replace("Bad Ems", "BadEms"))[0]
+    np.testing.assert_array_equal(rain, RAIN)
 
 
 def test_names_with_a_hash_and_names_that_only_look_alike(read):
