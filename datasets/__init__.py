@@ -11,6 +11,7 @@ from .geometry import read_geometry
 from .iq import read_iq
 from .preambles import prach_preambles
 from .problems import read_problem
+from .rain.faults import screen_gauges
 from .rain.files import read_gauges
 from .results import open_result, write_result
 from .scans import read_scan
@@ -49,6 +50,7 @@ __all__ = [
     "read_wavelet",
     "read_well",
     "ricker",
+    "screen_gauges",
     "simulate_capture",
     "simulate_doa",
     "simulate_mimo",

@@ -68,10 +68,10 @@ def _enter(grid: Array, at: Array, rain: Array) -> bool:
     return not clash and bool((grid[at] == rain).all())
 
 
-def _has_slower_gauges(grid: Array) -> bool:
+def _has_slower_gauges(grid: Array, step: float) -> bool:
     known = ~np.isnan(grid)
     sparse = ~(known[:, 1:] & known[:, :-1]).any(axis=1) & known.any(axis=1)
-    return any(own_step(np.diff(np.flatnonzero(row)) * 60.0, 60.0) > 60 for row in known[sparse])
+    return any(own_step(np.diff(np.flatnonzero(row)) * step, step) > step for row in known[sparse])
 
 
 def _on_shared_clock(parts: Sequence[Readings], stations: int, dtype: Any) -> Grid | None:
@@ -100,7 +100,7 @@ def _on_shared_clock(parts: Sequence[Readings], stations: int, dtype: Any) -> Gr
         rain = np.where(part.is_rate, part.rain * step, part.rain) if np.any(part.is_rate) else part.rain
         if not _enter(grid.ravel(), part.station * count + column, rain.astype(dtype, copy=False)):
             return None
-    return Grid(grid, axis, step) if stated or not _has_slower_gauges(grid) else None
+    return Grid(grid, axis, step) if stated or not _has_slower_gauges(grid, step) else None
 
 
 def _by_station(parts: Sequence[Readings], names: Sequence[str]) -> dict[int, Series]:

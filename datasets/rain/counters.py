@@ -54,14 +54,20 @@ def find_counters(runs: Runs, neighbours: Array) -> Array:
     likely, sound = (rises > 0) & (evidence > 0), evidence < 0
     if sound.sum() > likely.sum() / 10:
         proven = likely & (plateaus > EVIDENCE / 2) & (evidence > EVIDENCE)
-        suspect = proven | likely & (changes * runs.weight + plateaus > EVIDENCE / 2)
-        if proven.sum() > sound.sum() / 5:  # where counters are common, one more is no surprise
+        suspect = proven | (likely & (changes * runs.weight + plateaus > EVIDENCE / 2))
+        if proven.sum() > sound.sum() / 5 or not suspect.any():  # common enough to trust a suspicion
             return suspect
-        return proven | suspect & _stands_out(runs.values, neighbours, sound) if suspect.any() else suspect
+        return proven | (suspect & _stands_out(runs.values, neighbours, sound))
+    wet = (runs.values > 0).any(axis=1)
     if evidence[likely].sum() < 2 * EVIDENCE:
+        if (idle := (rises == 0) & (plateaus >= EVIDENCE)).sum() > max(2, wet.sum() / 4):
+            concern(
+                f"{idle.sum()} gauges each keep one reading, as running totals do in dry weather, and may "
+                "be taken for steady rain; pass a period in which the rain begins or ends"
+            )
         return np.zeros_like(likely)
     # In a network of counters, those that saw too little rain to tell are counters too.
-    counters = ~sound & (runs.values > 0).any(axis=1)
+    counters = ~sound & wet
     if plateaus[likely].sum() > max(EVIDENCE, changes[likely].sum() / 5):
         return counters
     lasting = np.median(changes[likely]) * runs.weight > EVIDENCE

@@ -29,8 +29,8 @@ REMEDIES = {
 LONE_SHARES, LONE_DISTANCE = (0.1, 1 / 3), 5e3
 # A neighbour confirms it with this share of the reading, within an hour.
 CONFIRMING = 0.1
-# A gauge that stays dry while its neighbours gather this many tips is blocked.
-MISSED_TIPS = 30
+# A gauge that stays dry while its neighbours each gather this many mm, and this many tips, is blocked.
+MISSED, MISSED_TIPS = 3.0, 10
 
 
 def world_record(seconds: float) -> float:
@@ -85,14 +85,16 @@ def _gathered_around(runs: Runs, neighbours: Array) -> tuple[Array, Array]:
 
 
 def _false_zeros(runs: Runs, neighbours: Array) -> Array:
-    """Dry runs in which all neighbours but one gathered much rain: the more unevenly, the more it takes."""
+    """Dry runs in which the neighbours gathered much rain: the more unevenly, the more it takes."""
     false = np.zeros(len(runs.value), bool)
     if neighbours.shape[1] >= 4:
         dry_runs, totals = _gathered_around(runs, neighbours)
         totals.sort(axis=1)
         present = (~np.isnan(totals)).sum(axis=1)
-        low, high = totals[:, 1], totals[np.arange(len(totals)), np.maximum(present - 2, 1)]
-        false[dry_runs] = (present >= 4) & (low * low > MISSED_TIPS * FINEST_TIP * high)
+        spared = (present >= 6).astype(int)  # the driest and the wettest, which may be faulty themselves
+        low, high = np.take_along_axis(totals, np.c_[spared, present - 1 - spared], axis=1).T
+        least = max(MISSED, MISSED_TIPS * runs.tip)
+        false[dry_runs] = (present >= 4) & (low * low > least * high)
     return runs.where(false)
 
 

@@ -180,9 +180,13 @@ def read_gauges(
                     if len(files) == 1 and stations is None:
                         return as_gauges(dataset, options)
                     found, lon_lat = read_dataset(dataset, options, placed=stations is not None)
-                readings.append(found._replace(names=[unpadded(str(name)) for name in found.names]))
+                readings.append(found._replace(names=list(map(str, found.names))))
                 if lon_lat is not None:
-                    places.append(pd.DataFrame(lon_lat, readings[-1].names, ["lon", "lat"]).dropna())
+                    places.append(
+                        pd.DataFrame(
+                            lon_lat, list(map(unpadded, readings[-1].names)), ["lon", "lat"]
+                        ).dropna()
+                    )
                 continue
             for name, table in _tables(file, sheet):
                 if not _is_named(name, LISTS):

@@ -1,5 +1,6 @@
 """Airport reports (ASOS, METAR) from the Iowa Environmental Mesonet, and its hourly and 1-minute tables."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,13 @@ from sparsense.operators.checks import Array
 from sparsense.operators.notices import assume, note
 
 from ..formats.tables import Table
+from ..formats.units import normal_form
 from ..formats.zones import as_zone, zone_in
 from .clock import Readings
 from .counters import HOUR
 from .options import Options
 from .published import Product, find_product, read_product
+from .stations import loosely
 
 REPORTS = {"p01i": Product("in", HOUR), "p01m": Product("mm", HOUR)}
 # The total for 17:00 is that of the routine report at about 17:53.
@@ -45,8 +48,9 @@ def _routine_reports(readings: Readings) -> Readings:
     minutes = readings.time.astype("datetime64[m]").astype(np.int64)
     known = np.flatnonzero(~np.isnan(readings.rain))
     known = known[np.argsort(minutes[known], kind="stable")]
+    station = pd.factorize(pd.Index(readings.names).map(loosely))[0][readings.station]
     kept, ends, lacking = [], [], 0
-    for index in pd.Series(known).groupby(readings.station[known]).indices.values():
+    for index in pd.Series(known).groupby(station[known]).indices.values():
         rows = known[index]
         wait = (_reset_minute(minutes[rows], readings.rain[rows]) - minutes[rows]) % 60
         end = minutes[rows] + wait
@@ -73,7 +77,8 @@ def read(table: Table, options: Options) -> Readings | None:
     products = dict(REPORTS)
     if table.find("network") is not None:
         products |= HOURLY
-    if table.find("station_name") is not None and zone_in(table.heading(stamp)):
+    # Only the table of minutes is headed so.
+    if re.fullmatch(r"valid\(\S+\)", normal_form(table.heading(stamp)), re.I):
         products |= MINUTES
     if (found := find_product(table, products, options)) is None:
         return None
@@ -83,6 +88,8 @@ def read(table: Table, options: Options) -> Readings | None:
     if options.zone is None and not zone_in(table.heading(stamp)):
         assume("the times are in UTC; if another zone was chosen for the download, pass --timezone")
     readings = read_product(table, station, found[0], products[found[1]], options, TRACE)
+    if found[1] in MINUTES and options.units is None:
+        assume("IEM's precip is in inches, unless its heading has a unit")
     if found[1] in HOURLY:
         assume("IEM's total for an hour ends 53 minutes after its stamp")
     return _routine_reports(readings) if found[1] in REPORTS else readings

@@ -63,7 +63,8 @@ def with_named_rain(dataset: xr.Dataset) -> xr.Dataset:
     """In the netCDF of ten minutes, the gauge's mean rate is `rg`, and `pr` is a duration."""
     if "rg" not in dataset or "rain gauge" not in str(dataset["rg"].attrs.get("long_name", "")).lower():
         return dataset
-    return dataset.assign(rainfall_amount=dataset["rg"].assign_attrs(step=600.0))
+    rates = {name: dataset[name].assign_attrs(step=600.0) for name in ("rg", "pg") if name in dataset}
+    return dataset.assign(rates | {"rainfall_amount": rates["rg"]})
 
 
 def read(table: Table, options: Options) -> Readings | None:

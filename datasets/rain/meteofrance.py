@@ -12,6 +12,7 @@ from .clock import Readings
 from .counters import DAY, HOUR
 from .options import Options
 from .published import Product, digits, find_product, later, read_product
+from .stations import loosely
 
 READINGS = r"(mn|h|q)_\d\w\d?_(?!.*autres).*\d{4}-\d{4}.*\.csv(\.gz)?"
 STAMPS = ("aaaammjjhhmn", "aaaammjjhh", "aaaammjj", "aaaamm", "date")
@@ -38,11 +39,11 @@ def read(table: Table, options: Options) -> Readings | None:
         return None
     if stamp is not None and options.time_column is None:
         options = replace(options, time_column=table.heading(stamp))
-    compact = stamp is not None and table.first_cell(stamp).isdecimal()
-    if compact and digits(table, options) == 6:
+    if (length := digits(table, options)) == 6:
         raise InputError("holds sums of months; pass Meteo-France's daily, hourly or 6-minute files")
-    product = PRODUCTS.get(digits(table, options) if compact else 0, Product("mm"))
-    product = PRODUCTS[10] if found[1] == "RR1" else product
+    compact = stamp is not None and ":" not in table.first_cell(stamp)
+    product = PRODUCTS.get(length if compact else 0, Product("mm"))
+    product = {"RR1": PRODUCTS[10], "RR6": PRODUCTS[12]}.get(found[1], product)
     readings = read_product(table, station, found[0], product, options)
     if product.end:
         assume("Meteo-France's rain of a day ends at 06:00 on the next")
@@ -55,5 +56,5 @@ def read(table: Table, options: Options) -> Readings | None:
             readings = readings._replace(rain=np.where(doubtful, np.nan, readings.rain))
     if options.zone is not None:
         return readings
-    ahead = np.array([_hours_ahead(name) for name in readings.names])
+    ahead = np.array([_hours_ahead(loosely(name)) for name in readings.names])
     return readings._replace(time=later(readings.time, -HOUR * ahead[readings.station]))

@@ -1,5 +1,6 @@
 """What the readers of weather services share: a column whose meaning its publisher states elsewhere."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from sparsense.operators.checks import Array
 from sparsense.operators.notices import ASSUMPTIONS, held, retell
 
+from ..formats.dates import as_digits
 from ..formats.tables import Table, plain_name
 from ..formats.units import split_unit
 from .amounts import DEPTHS
@@ -39,11 +41,8 @@ def find_product(table: Table, names: Iterable[str], options: Options) -> tuple[
 
 def digits(table: Table, options: Options) -> int:
     """How many the stamps have, which tells days (8) from hours (10) and minutes (12)."""
-    return sum(
-        character.isdecimal()
-        for column in time_columns(table, options)
-        for character in table.first_cell(column)
-    )
+    cells = (as_digits(table.first_cell(column)) for column in time_columns(table, options))
+    return len(re.sub(r"\D", "", "".join(cells)))
 
 
 def later(time: Array, seconds: Array | float) -> Array:

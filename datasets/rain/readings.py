@@ -12,7 +12,7 @@ from sparsense.operators.checks import Array, InputError
 from sparsense.operators.notices import assume, note
 
 from ..formats.cells import TOTAL, listed
-from ..formats.dates import parse_times
+from ..formats.dates import as_digits, parse_times
 from ..formats.tables import Table, plain_name
 from ..formats.units import convert, split_brackets, split_unit
 from ..formats.zones import as_zone, zone_in
@@ -88,7 +88,7 @@ def _stamps(table: Table, columns: list[int]) -> pd.Series:
         key = pd.factorize(key * len(part.cat.categories) + part.cat.codes.to_numpy())[0]
     first = np.zeros(key.max() + 1, int)
     first[key] = np.arange(len(key))
-    rows = [part.iloc[first].tolist() for part in parts]
+    rows = [part.iloc[first].map(as_digits).tolist() for part in parts]
     if len(rows) >= 3 and len(rows[0][0]) == 4:
         rows[:3] = [[f"{y}-{m:0>2}-{d:0>2}" for y, m, d in zip(*rows[:3], strict=True)]]
     dates = [

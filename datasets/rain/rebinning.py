@@ -13,7 +13,7 @@ from sparsense.operators.notices import note
 
 from ..formats.cells import listed
 from ..formats.files import check_size
-from .counters import BRIDGED, HOUR, find_counters, increments, tell_counters
+from .counters import BRIDGED, DAY, HOUR, find_counters, increments, tell_counters
 from .runs import Runs, nearest
 
 # Bytes for each reading while rain is tracked.
@@ -71,17 +71,29 @@ def _usual(gaps: Array) -> float:
     return minutes if abs(minutes - step) <= SNAP * step else max(1.0, round(step))
 
 
+def _network_step(gaps: Array) -> float:
+    """The usual one of all gauges' `gaps`; or where most readings are lacking, the step that divides them."""
+    if len(gaps) == 0:
+        return float(HOUR)
+    lengths, counts = np.unique(gaps, return_counts=True)
+    divides = lengths[0] >= 60 and not (lengths % lengths[0]).any()
+    return float(lengths[0]) if divides and counts[0] > counts.max() / 4 else _usual(gaps)
+
+
 def own_step(gaps: Array, network: float) -> float:
     """A gauge's step from the `gaps` between its readings, where those show it to be not the `network`'s."""
     if len(gaps) < 2:
         return network
     step = _usual(gaps)
-    regular = np.count_nonzero(np.abs(gaps / step - 1) <= JITTER)
+    regular = np.count_nonzero(np.abs(gaps / step - 1) <= SNAP)
     if regular < max(2, len(gaps) / 2) or abs(step / network - 1) <= SNAP:
         return network
-    shorter = np.mean(gaps < (1 - JITTER) * step)
-    slower = regular * (step / network - 1) >= SKIPPED and shorter <= SNAP
-    return step if slower or step < network else network
+    if step < network:
+        return step
+    # A few readings may be evenly spaced by chance, but then seldom by a step that clocks keep.
+    by_the_clock = DAY % step == 0 or step % DAY == 0 or regular > 2 * SKIPPED
+    skips = regular * (step / network - 1) >= SKIPPED and np.mean(gaps < (1 - JITTER) * step) <= SNAP
+    return step if by_the_clock and skips else network
 
 
 def _check_not_tips(one: Series, gaps: Array, step: float) -> None:
@@ -194,7 +206,7 @@ def _fill(grid: Array, gauges: Mapping[int, Intervals], lon: Array, lat: Array) 
 def rebin(series: Mapping[int, Series], lon: Array, lat: Array, dtype: Any) -> Grid:
     """The `series`, by their rows, at the shortest step that most of the gauges keep up with."""
     gaps = np.concatenate([np.diff(one.time) for one in series.values()])
-    network = _usual(gaps[gaps > 0]) if gaps.any() else float(HOUR)
+    network = _network_step(gaps[gaps > 0])
     gauges = {row: _intervals(one, network) for row, one in series.items()}
     steps = sorted(one.step for one in gauges.values())
     step = steps[len(steps) // 2]

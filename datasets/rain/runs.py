@@ -1,5 +1,7 @@
 """What the checks of gauges stand on: each gauge's neighbours, and its runs of equal readings."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -47,8 +49,11 @@ class Runs:
         self.run, self.first = np.cumsum(self.begins) - 1, np.flatnonzero(self.begins)
         self.station, self.value = station[self.first], readings[self.first].astype(np.float64)
         self.follows = np.diff(self.station, prepend=-1) == 0
-        self._repeats = ~self.begins & (readings > 0)
+        # Where dry steps are left out, one tip follows another for days.
+        lone_tips = (np.diff(self.at, prepend=0) > 1) & (readings < 2.5 * self.tip)
+        self._repeats = ~self.begins & (readings > 0) & ~lone_tips
 
+    @cached_property
     def tip(self) -> float:
         """The network's resolution in mm: the smallest change that its usual gauge shows."""
         smallest = np.full(len(self.values), np.inf)
@@ -64,7 +69,7 @@ class Runs:
         and at best every other time; half as often if no neighbour has rain. A step does not count in which
         two neighbours repeat rain as well, or with `alike` read within a tip of it: the rain is then steady.
         """
-        at, flat, tip = self.at[self._repeats], self.values.ravel(), self.tip()
+        at, flat, tip = self.at[self._repeats], self.values.ravel(), self.tip
         repeats = np.zeros(flat.shape, bool)
         repeats[at] = True
         station, step = np.divmod(at, self.values.shape[1])

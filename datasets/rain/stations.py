@@ -11,9 +11,10 @@ from sparsense.operators.checks import Array, InputError
 from sparsense.operators.notices import concern, note
 
 from ..formats.cells import listed
+from ..formats.dates import as_digits
 from ..formats.projections import CRS_NAMES, X_NAMES, Y_NAMES, unproject
 from ..formats.tables import Table
-from ..formats.units import split_unit
+from ..formats.units import normal_form, split_unit
 from ..places import LAT_NAMES, LON_NAMES, degrees
 
 STATION_NAMES = (
@@ -43,12 +44,12 @@ def unpadded(name: str) -> str:
 
 
 def loosely(name: str) -> str:
-    """What two spellings of a name have in common that differ only in case or spacing."""
-    return "".join(unpadded(name).casefold().split())
+    """What two spellings of a name have in common that differ only in case, spacing or a number's format."""
+    return "".join(unpadded(as_digits(normal_form(name))).casefold().split())
 
 
 def _unprojected(table: Table, crs: str | None) -> Array | None:
-    """Each row's longitude and latitude from its x and y, in the system `crs` or that which the table names."""
+    """Each row's longitude and latitude from its x and y, in the system `crs` or else the table's."""
     x, y = (table.find(*names, bases=["m"]) for names in (X_NAMES, Y_NAMES))
     if x is None or y is None:
         return None
@@ -56,7 +57,7 @@ def _unprojected(table: Table, crs: str | None) -> Array | None:
     if (column := table.find(*CRS_NAMES)) is not None and crs is None:
         if len(systems := [name for name in table.text(column).cat.categories if name]) > 1:
             raise InputError(f"has the systems {listed(systems)}; pass a file for each")
-        crs = "".join(systems)
+        crs = as_digits("".join(systems))
     code = re.search(r"EPSG[: ]*(\d+)", " ".join([*units, *table.preamble]), re.I)
     setting = table.setting(*CRS_NAMES)
     crs = crs or (code[1] if code else setting and setting[1])

@@ -104,6 +104,13 @@ def test_a_table_of_wet_steps_alone_is_no_slower_gauge():
     np.testing.assert_array_equal(rain[0].dropna("time"), rain[1, [7, 10, 18]])
 
 
+def test_a_network_that_lacks_most_readings_keeps_its_step():
+    long = pd.read_csv(table(*[every(1)] * 30)).sample(frac=0.04, random_state=0)
+    long.to_csv("a.csv", index=False)
+    rain = read_gauges("a.csv")
+    assert rain.step == 60 and sorted(rain.values[rain.values >= 0]) == sorted(long.rain)
+
+
 def test_counters_are_differenced_before_they_are_summed():
     edges = [every(step) for step in (10, 5, 10, 10, 2)]
     levels = iter(range(100, 600, 100))

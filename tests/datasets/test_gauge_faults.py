@@ -125,6 +125,7 @@ SOUND = {
     "steady rain": (np.tile((2 + X / 20).round(1), 100), {}),
     "a front with steady rain behind it": (2.0 * (X < 2 * HOURS - 30), {}),
     "a smooth cell, by the minute": (cell(20, 3)[:, 30:56].repeat(10, axis=1), {"minutes": 1}),
+    "single tips, without the dry steps": (np.where(RAIN == 0.1, RAIN, np.nan), {}),
     "dry weather": (0 * RAIN, {}),
 }
 
@@ -141,6 +142,8 @@ def test_what_cannot_be_told_is_a_concern():
     rising = np.tile(np.arange(1.0, 7), (len(X), 1))
     rain, faults, words = screened(rising)
     assert (rain == rising).all() and not faults and "fits running totals but also rain that sets in" in words
+    idle = np.tile(COUNTERS["from zero"][:, -1:], 24)
+    assert "as running totals do in dry weather" in screened(idle)[2]
     assert "check the unit" in screened(RAIN * 1000)[2]
 
 
