@@ -41,7 +41,7 @@ def leaf(function: F) -> F:
 
 
 def inner(function: F, **options: Any) -> F:
-    """A helper that allocates nothing. Only kernels may call it: it gets no entry from Python, and would crash."""
+    """A helper that allocates nothing. Only kernels may call it; from Python, that would crash."""
     return njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS, **options)(function)
 
 

@@ -11,6 +11,8 @@ import typer
 
 from . import demo, doa, mimo, mmtc, ndt, prach, ptycho, rain, recover, seismic
 from .console import complain, typed_arguments
+from .process import tune
+from .warm_up import warm_up
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
@@ -25,6 +27,7 @@ for command in (
     recover.recover,
     demo.demo,
     demo.simulate,
+    warm_up,
 ):
     app.command()(command)
 
@@ -48,6 +51,8 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with 0, with 2 and one line on bad input, or as `--strict` says."""
+    if arguments is None:
+        tune(sys.argv[1:])
     typed_arguments.set(arguments)
     try:
         app(arguments, prog_name="sparsense")

@@ -14,6 +14,7 @@ from .console import complain, notices, progress_bar, say, typed_command
 from .job import Report, Target, check_targets
 from .outputs import batch_outputs, is_batch
 from .receipts import fingerprint, kept_outcome, with_paths, write_receipt
+from .warm_up import second_compiler
 from .work import Item, Outcome, work
 
 FAILED, DOUBTFUL, INTERRUPTED = 2, 3, 130
@@ -137,7 +138,8 @@ def run(
     beside = [companions(file) for file in files]
     inputs = [*files, *chain.from_iterable(beside)]
     with_paths(process.args, inputs.append)
-    with Workers(jobs, scheduler) as workers, notices():
+    application = process.func.__module__.rpartition(".")[2]
+    with Workers(jobs, scheduler) as workers, notices(), second_compiler(application):
         if is_batch(files, targets):
             outputs, index = batch_outputs(files, targets, inputs)
             items = [Item(*parts, command) for parts in zip(files, beside, outputs, strict=True)]

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TextIO
 
 # A log, unlike a terminal, gets a line of progress only this often.
@@ -38,24 +39,31 @@ def complain(kind: str, message: str) -> None:
 
 
 @contextmanager
-def notices() -> Iterator[None]:
-    """Show warnings as single lines, and say so when kernels have to be compiled."""
+def when_compiling(action: Callable[[], None]) -> Iterator[None]:
+    """Call `action` once, if a kernel has to be compiled."""
     from numba.core import event
 
-    from sparsense.operators import InputWarning
+    waiting = [action]
 
-    class Announcer(event.Listener):
-        told = False
-
+    class Listener(event.Listener):
         def on_start(self, _: Any) -> None:
-            if not self.told:
-                self.told = True
-                complain("note", "compiling kernels; this takes up to a minute, the first time only")
+            while waiting:
+                waiting.pop()()
 
         def on_end(self, _: Any) -> None:
             pass
 
-    with warnings.catch_warnings(), event.install_listener("numba:compile", Announcer()):
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
+@contextmanager
+def notices() -> Iterator[None]:
+    """Show warnings as single lines, and say so when kernels have to be compiled."""
+    from sparsense.operators import InputWarning
+
+    announce = partial(complain, "note", "compiling kernels; this takes up to a minute, the first time only")
+    with warnings.catch_warnings(), when_compiling(announce):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))

@@ -9,6 +9,7 @@ import typer
 from . import doa, mimo, mmtc, ndt, prach, ptycho, rain, recover, seismic
 from .console import say
 from .job import NETCDF, Target, check_targets, make_folder
+from .warm_up import second_compiler
 
 
 class Scene(NamedTuple):
@@ -50,11 +51,12 @@ def demo(
     """Run applications on simulated scenes, and draw the results."""
     scenes = SCENES if app is None else {app.lower(): _scene(app)}
     make_folder(output)
-    for name, scene in scenes.items():
-        file = output / f"{name}-input{scene.endings[0]}"
-        scene.simulate(file, seed)
-        page = {"page": output / f"{name}.html"} if report else {}
-        scene.command([file], output=output / f"{name}.nc", plot=output / f"{name}.png", **page)
+    with second_compiler("demo" if app is None else ""):
+        for name, scene in scenes.items():
+            file = output / f"{name}-input{scene.endings[0]}"
+            scene.simulate(file, seed)
+            page = {"page": output / f"{name}.html"} if report else {}
+            scene.command([file], output=output / f"{name}.nc", plot=output / f"{name}.png", **page)
     say(f"The pictures are in {output.resolve()}")
 
 

@@ -1,11 +1,13 @@
 """Independent pieces of work, in this process or on Dask. Dask is imported only when it is used."""
 
 import logging
+import signal
 import socket
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any
 
@@ -54,6 +56,27 @@ def worker_settings(threads: int) -> dict[str, Any]:
     return {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in environment.items()}
 
 
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Processes that start inside never see Ctrl-C, which a terminal sends to all. This one does, after."""
+    if sys.platform == "win32" or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # its start would lift the mask
+    pressed: list[Any] = []
+    handler = signal.signal(signal.SIGINT, lambda *caught: pressed.append(caught))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if pressed:
+        signal.raise_signal(signal.SIGINT)
+
+
 class Workers(ExitStack):
     """`jobs` local processes, a running cluster, or neither. They are started when first needed."""
 
@@ -81,16 +104,17 @@ class Workers(ExitStack):
             count = min(self.jobs, tasks)
             threads = max(1, thread_count() // count)
             self.enter_context(dask.config.set(worker_settings(threads)))
-            cluster = LocalCluster(
-                n_workers=count,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-            where = self.enter_context(cluster)
+            with _interrupts_held():
+                cluster = LocalCluster(
+                    n_workers=count,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                )
+                where = self.enter_context(cluster)
         try:
             if isinstance(where, str):  # a client that fails to start takes long to close, and noisily
                 socket.create_connection(get_address_host_port(where), CONNECT_SECONDS).close()

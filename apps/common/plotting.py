@@ -37,7 +37,15 @@ def new_figure(result: xr.Dataset, title: str, width: float, height: float) -> F
 
 
 def save(figure: Figure, stream: IO[bytes], kind: str) -> None:
-    figure.savefig(stream, format=kind)
+    """As `savefig`, in less time. The figure's layout is fixed from then on."""
+    if (engine := figure.get_layout_engine()) is not None:
+        for axes in figure.axes:
+            if axes.name == "rectilinear" and axes.xaxis.get_label_position() == "bottom":
+                axes.set_title(axes.get_title(), y=1.0, fontproperties=axes.title.get_fontproperties())
+        engine.execute(figure)  # `savefig` would draw it all once more for that
+        figure.set_layout_engine(None)
+    quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
+    figure.savefig(stream, format=kind, **quick)
 
 
 def clip_level(values: Array, quantile: float = 0.99) -> float:

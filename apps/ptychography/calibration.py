@@ -5,7 +5,7 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import fft
 
 from sparsense.operators.checks import Array, as_choice, as_finite, as_positive
 from sparsense.operators.notices import concern, note
@@ -72,6 +72,8 @@ def find_pupil(setup: Setup, solver: Solver) -> Array:
     Those (EPRY; Ou, Zheng and Yang, 2014) follow a strong aberration, which batches do not, but leave a
     worse image.
     """
+    from scipy import optimize
+
     single = copy(solver)
     single.batch = 1
     order = setup.usable[np.argsort(-solver.energy[setup.usable], kind="stable")]

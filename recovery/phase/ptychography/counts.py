@@ -4,7 +4,7 @@ Amplitudes are (frame, ...), and negative where they are masked.
 """
 
 import numpy as np
-from scipy import fft, ndimage, special, stats
+from scipy import fft, ndimage, special
 
 from sparsense.operators.checks import Array
 
@@ -50,7 +50,8 @@ def deviance(amplitudes: Array, model: Array, photon: float) -> float:
 def expected_deviance(amplitudes: Array, model: Array, photon: float) -> float:
     """The `deviance` that counting noise alone would give, were the `model` true."""
     means, counts = np.geomspace(1e-4, 30, 60), np.arange(100)[:, None]
-    table = 2 * np.sum(stats.poisson.pmf(counts, means) * special.kl_div(counts, means + LEAST), axis=0)
+    chance = np.exp(special.xlogy(counts, means) - means - special.gammaln(counts + 1))
+    table = 2 * np.sum(chance * special.kl_div(counts, means + LEAST), axis=0)
     return float(np.mean(np.interp(model[amplitudes >= 0] / photon, means, table)))
 
 
