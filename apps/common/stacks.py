@@ -85,7 +85,7 @@ def member(stack: xr.Dataset, dim: Hashable, index: int) -> xr.Dataset:
     own = {name.removeprefix(f"{dim}_"): value for name, value in scalars.items()}
     if own.get("verdict", DOUBTFUL) != DOUBTFUL:
         own[CONCERNS] = ""
-    return one.assign_attrs(own)
+    return one.drop_vars(name for name, value in scalars.items() if isinstance(value, str)).assign_attrs(own)
 
 
 def _call(function: Callable[..., xr.Dataset], label: str, arguments: dict[str, Any]) -> xr.Dataset:
