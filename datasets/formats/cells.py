@@ -26,7 +26,7 @@ def listed(items: Sequence[object], most: int = 5) -> str:
 
 def _take_settings(cells: pd.DataFrame, filled: Array) -> tuple[dict[str, str], list[int]]:
     """Names and values that stand beside the first rows of the data, and their columns."""
-    length = len(cells) - int(filled.any(axis=0)[::-1].argmax())  # without the blank rows at the end
+    length = len(cells) - int(filled[:, ::-1].any(axis=0).argmax())  # without the blank rows at the end
     top = min(SETTING_ROWS, length // 2)
     short: Any = ~filled[:, top:].any(axis=1)
     for at in np.flatnonzero(short[:-1] & short[1:] & (filled[:-1, :top].sum(axis=1) > 1)).tolist():

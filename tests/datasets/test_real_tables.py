@@ -194,8 +194,9 @@ def test_the_summary_says_what_was_assumed_skipped_and_doubted(cli, tmp_path):
     out = cli("rain", "a.csv", "--stations", "s.csv", "--strict", "-o", "a.nc", code=3).out
     assert all(words in out for words in ("without a unit are mm", "are in UTC", "of totals", "holds 9999"))
     options = "--missing", 9999, "--units", "cm", "--timezone", "UTC+2", "--time-column", "time"
-    cli("rain", "a.csv", "--stations", "s.csv", "--strict", "-o", "a.nc", *options)
+    cli("rain", "a.csv", "--stations", "s.csv", "-o", "a.nc", *options)
     result = open_result("a.nc")
+    assert "9999" not in result.attrs["concerns"]
     assert result.rain.max() == pytest.approx(127) and result.time[0] == np.datetime64("2024-06-21T08:00")
 
 
