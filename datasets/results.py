@@ -8,7 +8,7 @@ import xarray as xr
 
 from sparsense.operators import InputError
 
-from .formats.files import PathLike, reading, writing
+from .formats.files import NETCDF_LOCK, PathLike, reading, writing
 
 FORMAT = 1
 
@@ -34,7 +34,8 @@ def write_result(result: xr.Dataset, path: PathLike) -> None:
 
     Plain ``xarray.open_dataset(path, auto_complex=True)`` reads it back.
     """
-    with writing(path) as temporary:
+    result = result.compute()  # before the lock, since Dask's threads may have to read for that
+    with NETCDF_LOCK, writing(path) as temporary:
         packed = {
             name: {"zlib": True, "complevel": 1}
             for name, values in result.items()
@@ -45,7 +46,7 @@ def write_result(result: xr.Dataset, path: PathLike) -> None:
 
 def open_result(path: PathLike) -> xr.Dataset:
     """Load a result that this or an earlier version wrote."""
-    with reading(path, "a sparsense result") as file:
+    with NETCDF_LOCK, reading(path, "a sparsense result") as file:
         result = xr.load_dataset(file, engine="netcdf4", auto_complex=True, decode_timedelta=False)
         found = result.attrs.get("sparsense_format")
         if found is None:

@@ -13,5 +13,6 @@ def tune(arguments: Sequence[str]) -> None:
     gc.set_threshold(COLLECT_EVERY)
     atexit.register(gc.freeze)  # the last collections would only free what the system takes back anyway
     # Wherever Dask is installed, xarray imports it to ask whether an array is one of its own.
-    if not any(argument.startswith(("--jobs", "--scheduler")) for argument in arguments):
+    needs_dask = any(argument.startswith(("--jobs", "--scheduler")) for argument in arguments)
+    if not needs_dask and "xarray" not in sys.modules:  # else it has seen Dask already
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]

@@ -163,12 +163,12 @@ def _is_length(text: str | None) -> bool:
 
 def _tie(request: Request, section: Any) -> Any:
     """A function that ties a result to the well, given its trace's samples; and that trace."""
+    if request.well is None:
+        return None, None
     from sparsense.datasets import read_well
 
     from ..deconvolution.well import tied, trace_at
 
-    if request.well is None:
-        return None, None
     log, trace = read_well(request.well), trace_at(section, request.well_trace)
     top = in_units(request.well_top, section.time.attrs["units"], "--well-top")
     return lambda result, samples: tied(result, samples, log, trace, top), trace

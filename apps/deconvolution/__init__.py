@@ -2,15 +2,16 @@
 
 from typing import TYPE_CHECKING
 
-from ..common.exports import lazy_plot
+from sparsense.operators.exports import lazy_exports
+
 from .events import event_table
 from .horizons import horizon_table
 from .section import deconvolve
 from .summary import summary
-from .well import tie_well
 
 if TYPE_CHECKING:
     from .picture import plot
+    from .well import tie_well
 
-__getattr__ = lazy_plot(__name__)
+__getattr__, __dir__ = lazy_exports(__name__)
 __all__ = ["deconvolve", "event_table", "horizon_table", "plot", "summary", "tie_well"]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sparsense.datasets.formats.files import writing
+from sparsense.datasets.formats.files import NETCDF_LOCK, writing
 from sparsense.datasets.formats.segy import read_traces
 from sparsense.datasets.formats.segy_writer import write_segy_pieces
 from sparsense.datasets.results import write_result
@@ -133,7 +133,7 @@ class Survey:
         labels = " ".join(str(name) for name in self.outline.coords if name not in self.outline.dims)
         samples = self.outline.sizes["time"]
         chunk = min(max(CHUNK // samples, 1), len(self.line)), samples
-        with netCDF4.Dataset(path, "a", auto_complex=True) as out:
+        with NETCDF_LOCK, netCDF4.Dataset(path, "a", auto_complex=True) as out:
             if "trace" not in out.dimensions:
                 out.createDimension("trace", len(self.line))
             names = [str(name) for name in like if "trace" in like[name].dims]

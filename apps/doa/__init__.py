@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from ..common.exports import lazy_plot
+from sparsense.operators.exports import lazy_exports
+
 from .narrowband import locate
 from .summary import direction_table, summary
 from .wideband import locate_recording
@@ -10,5 +11,5 @@ from .wideband import locate_recording
 if TYPE_CHECKING:
     from .picture import plot
 
-__getattr__ = lazy_plot(__name__)
+__getattr__, __dir__ = lazy_exports(__name__)
 __all__ = ["direction_table", "locate", "locate_recording", "plot", "summary"]

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from ..common.exports import lazy_plot
+from sparsense.operators.exports import lazy_exports
+
 from .labelled import solve, solve_image
 from .summary import summary
 from .transition import phase_transition
@@ -10,5 +11,5 @@ from .transition import phase_transition
 if TYPE_CHECKING:
     from .picture import plot
 
-__getattr__ = lazy_plot(__name__)
+__getattr__, __dir__ = lazy_exports(__name__)
 __all__ = ["phase_transition", "plot", "solve", "solve_image", "summary"]

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from ..common.exports import lazy_plot
+from sparsense.operators.exports import lazy_exports
+
 from .inspection import inspect
 from .summary import summary
 from .table import indication_table
@@ -11,5 +12,5 @@ from .thickness import wall_thickness
 if TYPE_CHECKING:
     from .picture import plot
 
-__getattr__ = lazy_plot(__name__)
+__getattr__, __dir__ = lazy_exports(__name__)
 __all__ = ["indication_table", "inspect", "plot", "summary", "wall_thickness"]

@@ -260,7 +260,10 @@ def inspect(
             "indication": table.index.to_numpy(),
         },
     )
-    misfit = energy((ready.signal - fit)[:, dead:]) / (energy(ready.signal[:, dead:]) or 1)
+    measured = ~ready.clipped[:, dead:]
+    misfit = energy((ready.signal - fit)[:, dead:] * measured) / (
+        energy(ready.signal[:, dead:] * measured) or 1
+    )
     return stamp(
         result,
         "ndt",

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from sparsense.operators.checks import Array
 from sparsense.recovery.echoes.wavelets import analytic
@@ -40,7 +41,9 @@ def _number(axes: Axes, result: xr.Dataset, x: Array, y: Array, colour: str) -> 
     flaws = np.flatnonzero(result.kind.values == "indication")
     for i in flaws[np.argsort(-result.amplitude.values[flaws])[:NUMBERED]]:
         name = str(result.indication.values[i])
-        axes.annotate(name, (x[i], y[i]), (0, 7), textcoords="offset points", ha="center", color=colour)
+        edge = withStroke(linewidth=2.5, foreground="k" if colour == "w" else "w")
+        style: dict[str, Any] = {"ha": "center", "color": colour, "path_effects": [edge]}
+        axes.annotate(name, (x[i], y[i]), (0, 7), textcoords="offset points", **style)
 
 
 def _b_scan(axes: Axes, line: xr.Dataset, places: xr.DataArray, title: str) -> None:
@@ -96,7 +99,7 @@ def _image(axes: Axes, result: xr.Dataset, image: Array, places: xr.DataArray, t
     depth = (
         result.depth.values * 1e3 if deep else (result.time_of_flight.values - result.attrs["delay"]) * 1e6
     )
-    _number(axes, result, result.indication_position.values * unit, depth, "c")
+    _number(axes, result, result.indication_position.values * unit, depth, "w")
 
 
 def _pulse(axes: Axes, result: xr.Dataset) -> None:
@@ -147,7 +150,7 @@ def _c_scans(panels: dict[Any, Axes], result: xr.Dataset) -> None:
             result,
             result.indication_position.values * unit,
             result.indication_y.values * unit,
-            "c",
+            "w",
         )
     line = int(np.argmax(result.amplitude_map.fillna(-np.inf).max("x").values))
     _b_scan(panels["a"], result.isel(y=line), result.x, f"B-scan at y = {y[line]:g}")

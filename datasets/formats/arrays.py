@@ -20,7 +20,7 @@ import xarray as xr
 
 from sparsense.operators.checks import Array, InputError, float_type
 
-from .files import PathLike, check_size, reading, writing
+from .files import NETCDF_LOCK, PathLike, check_size, reading, writing
 from .missing import without_invalid
 from .tables import plain_name
 from .units import factor, split_unit
@@ -275,8 +275,15 @@ def _netcdf(file: Path, dataset: xr.Dataset) -> Variables:
     return found
 
 
-def open_netcdf(file: Path) -> xr.Dataset:
-    """Open a netCDF file lazily, refusing a classic one that was cut short, which would read as zeros."""
+@contextmanager
+def open_netcdf(file: Path) -> Iterator[xr.Dataset]:
+    """Yield a netCDF file, lazily. Whatever is needed of it has to be loaded in the block."""
+    with NETCDF_LOCK, _lazy_netcdf(file) as dataset:
+        yield dataset
+
+
+def _lazy_netcdf(file: Path) -> xr.Dataset:
+    """Refuses a classic file that was cut short, which would read as zeros."""
     options: dict[str, Any] = {"engine": "netcdf4", "auto_complex": True, "decode_timedelta": False}
     with xr.backends.NetCDF4DataStore.open(file) as store:
         sizes = {

@@ -1,8 +1,11 @@
 """Reading with one kind of error, and writing that never leaves half a file."""
 
+import errno
 import os
 import re
 import secrets
+import stat
+import threading
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +19,8 @@ import xarray as xr
 from sparsense.operators import InputError
 from sparsense.operators.notices import from_attributes, held, retell, to_attributes
 
+from .sources import consulted
+
 PathLike = str | os.PathLike[str]
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,6 +31,9 @@ CARRIED = "sparsense_"
 # The most that one array may take in memory. A header that claims more is refused unread.
 MAX_ARRAY_BYTES = 8 << 30
 
+# The netCDF library crashes if two threads use it at once, and xarray guards only some of its calls.
+NETCDF_LOCK = threading.RLock()
+
 
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[Path]:
@@ -33,7 +41,7 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
 
     Format libraries fail on damaged files with every type of exception, so all are caught.
     """
-    file = Path(path)
+    consulted(file := Path(path))
     try:
         if not file.is_file():
             raise InputError("is a folder; pass a file" if file.is_dir() else "no such file; check the path")
@@ -128,6 +136,14 @@ def _identities(path: Path) -> set[object]:
     return {place, (status.st_dev, status.st_ino)} if status.st_ino else {place}
 
 
+def _is_a_loop(path: Path) -> bool:
+    try:
+        path.stat()
+    except OSError as error:
+        return error.errno == errno.ELOOP
+    return False
+
+
 def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], *, new_folders: bool = False) -> None:
     """Refuse, before any work is done, outputs that cannot be written or that would destroy a file in use.
 
@@ -136,6 +152,8 @@ def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], *, new_folder
     read, written = set[object]().union(*map(_identities, inputs)), set[object]()
     for path in outputs:
         names = _identities(path)
+        if _is_a_loop(path):
+            raise InputError(f"{path}: leads into a loop of links; remove them, or choose another name")
         if path.is_dir():
             raise InputError(f"{path}: is a folder; name a file to write")
         if names & read:
@@ -149,15 +167,32 @@ def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], *, new_folder
             raise InputError(f"{path}: the folder {path.parent} is read-only; choose another")
 
 
+def _create_like(temporary: Path, earlier: os.stat_result) -> None:
+    """Make an empty file of the `earlier` one's owner and group, as far as allowed, and private meanwhile."""
+    temporary.touch(stat.S_IRUSR | stat.S_IWUSR)
+    if hasattr(os, "chown"):
+        for owner in ((-1, earlier.st_gid), (earlier.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(temporary, *owner)
+
+
 @contextmanager
 def writing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, with the same ending, and rename it on success."""
+    """Yield a temporary name beside `path`, with the same ending, and rename it on success.
+
+    A file that is replaced passes on its permissions.
+    """
     file = Path(path)
     check_outputs([file], [])
     target = file.resolve()
     temporary = target.with_name(f".partial-{secrets.token_hex(4)}{file.suffix}")
     try:
+        if earlier := target.stat() if target.exists() else None:
+            _create_like(temporary, earlier)
         yield temporary
+        if earlier:
+            with suppress(OSError):  # some file systems have none
+                temporary.chmod(stat.S_IMODE(earlier.st_mode))
         temporary.replace(target)
     except (OSError, RuntimeError) as error:  # netCDF reports a full disk as a RuntimeError
         detail = getattr(error, "strerror", None) or error

@@ -8,6 +8,8 @@ import h5py
 
 from sparsense.operators.checks import InputError
 
+from .sources import consulted
+
 # A dataset that was never written is refused from this many bytes. A small one may be a placeholder.
 UNWRITTEN_BYTES = 1 << 20
 
@@ -47,6 +49,7 @@ def _check_virtual(node: Any, depth: int) -> None:
             continue
         if depth > 8 or (path := _locate(file, node.file.filename)) is None:
             raise _absent(node.name, where)
+        consulted(path)
         with h5py.File(path) as root:
             source = follow(root, key)
             unlimited = 0 in mapped.shape or node.maxshape != node.shape
@@ -59,6 +62,7 @@ def _check_virtual(node: Any, depth: int) -> None:
 
 def check_readable(node: Any, depth: int = 0) -> None:
     """Make sure that reading a dataset gives its values."""
+    consulted(node.file.filename)
     _load_filters(node)
     if node.is_virtual:
         _check_virtual(node, depth)
@@ -66,6 +70,7 @@ def check_readable(node: Any, depth: int = 0) -> None:
         needed = node.nbytes
         for file, offset, size in node.external:
             path = Path(os.fsdecode(node.id.get_access_plist().get_efile_prefix()), file)
+            consulted(path)
             if needed > 0 and (not path.is_file() or path.stat().st_size < offset + min(size, needed)):
                 raise _absent(node.name, file)
             needed -= size
@@ -85,6 +90,8 @@ def follow(root: Any, key: str) -> Any:
         parent, node = node, node.get(part)
         if node is None and isinstance(link, h5py.ExternalLink):
             raise _absent(key, f"{link.filename} ({link.path})")
+        if node is not None and isinstance(link, h5py.ExternalLink):
+            consulted(node.file.filename)
         if node is None and isinstance(link, h5py.SoftLink) and link.path.strip("/") != key.strip("/"):
             return follow(root if link.path.startswith("/") else parent, link.path)
     return node

@@ -11,6 +11,8 @@ import numpy as np
 
 from sparsense.operators.checks import Array, InputError, as_count
 
+from .sources import consulted
+
 META, DATA, ARCHIVE = SIGMF = ".sigmf-meta", ".sigmf-data", ".sigmf"
 
 
@@ -61,8 +63,9 @@ def _parts(file: Path) -> tuple[dict[str, Any], Path, int, int]:
     meta = file if file.suffix.lower() == META else file.with_suffix(META)
     if not meta.is_file():
         raise InputError(f"{meta.name} is not beside it; the samples cannot be read without")
+    consulted(meta)
     about = json.loads(meta.read_bytes())
-    data = _data_file(file, about)
+    consulted(data := _data_file(file, about))
     if not data.is_file():
         raise InputError(f"{data.name} is not beside it; it holds the samples")
     return about, data, 0, data.stat().st_size

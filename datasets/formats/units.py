@@ -138,6 +138,8 @@ def convert(unit: str, bases: Sequence[str]) -> tuple[float, str] | None:
     for base in bases:
         if word.lower() in (spellings := LISTED.get(base) or USUAL[base]):
             return spellings[word.lower()], base
+    if is_usual(word):  # of another kind
+        return None
     for base in bases if (found := _parse(word)) is not None else ():
         if base in USUAL and found.dimensionality == _parse(base).dimensionality:
             return float(found.magnitude), base

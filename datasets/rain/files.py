@@ -14,6 +14,7 @@ from sparsense.operators.checks import InputError
 from ..formats.arrays import array_format, load_variable, open_netcdf
 from ..formats.files import PathLike, carries_notices, check_size, reading
 from ..formats.missing import Missing, as_marks
+from ..formats.sources import consulted
 from ..formats.tables import Table, parse_table
 from ..formats.text import check_table_size, read_bytes
 from ..formats.workbooks import Sheet
@@ -56,6 +57,7 @@ def _with_companions(paths: Sequence[Path]) -> list[Path]:
             "pass a file"
         )
     for folder in dict.fromkeys(file.parent for file in files if is_station_file(file) and file.is_file()):
+        consulted(folder)
         files += sorted((f for f in folder.iterdir() if _is_named(f.name, LISTS)), key=_is_national)
     return [file for file in dict.fromkeys(files) if file.suffix.lower() != ".html"]
 
