@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 _KERNEL = re.compile(rb"\n@(?:kernel|leaf|inner|inline)\b|\nnjit\b")
 
@@ -62,3 +63,8 @@ class KernelCache(FunctionCache):
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp(), _stamp()
         self._cache_file = _Files(self._cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba's own would first import all that it takes to compile, for a fifth of a second."""
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)

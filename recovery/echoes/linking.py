@@ -120,8 +120,8 @@ def _link(
         for offer in range(len(costs)):
             cost[offer] = costs[offer]
         _order_offers(cost, order)
-        for offer in order:
-            t, d = offers[offer]
+        for rank in range(len(order)):
+            t, d = offers[order[rank]]
             if label[d] >= 0 or seen[t] == now:
                 continue
             age[t] += 1

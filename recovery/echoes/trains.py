@@ -7,7 +7,7 @@ Times are in periods.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -231,7 +231,7 @@ def _first_echo(picks: Picks, trace: int, setup: Setup, first: int, trip: float,
 @inner
 def _lamination(picks: Picks, trace: int, used: int, origin: float, trip: float) -> float:
     """The gain of the strongest reflector within the wall: its repeats, or its echo by way of the wall."""
-    strongest = np.int64(-1)
+    strongest: Any = np.int64(-1)
     for index in range(picks.number[trace]):
         within = SHORTEST_TRIP < picks.time[trace, index] - origin < trip
         if (
@@ -242,7 +242,8 @@ def _lamination(picks: Picks, trace: int, used: int, origin: float, trip: float)
             strongest = index
     if strongest < 0:
         return 0.0
-    gain, used, _, _, _ = _repeats(picks, trace, used, strongest, np.int64(1), origin, 0.02, OFTEN_ABSENT)
+    order: Any = np.int64(1)  # a literal would have `_repeats` compiled once more
+    gain, used, _, _, _ = _repeats(picks, trace, used, strongest, order, origin, 0.02, OFTEN_ABSENT)
     time, level = picks.time[trace, strongest] + trip, picks.level[trace, strongest]
     by_the_wall = _match(picks, trace, used, time, 1.0, level - 1.0, 0.9, np.nan, 0.8)[0]
     return max(0.0, gain - 1, by_the_wall)
