@@ -1,14 +1,17 @@
 """Rain tracking with default settings, beside connected components in space and time."""
 
 import numpy as np
+import xarray as xr
 from common import DATA, figure, heading, peak_megabytes, run, timed
-from scipy import sparse
+from scipy import ndimage, sparse
 from sklearn.metrics import adjusted_rand_score
 
 from sparsense.apps.rain import track
 from sparsense.apps.rain.network import Network
 from sparsense.datasets import read_gauges, simulate_rain
 from sparsense.datasets.rain.gauges import to_points
+
+FIELD = DATA / "rain/field"
 
 
 def components(scene, count):
@@ -69,6 +72,29 @@ def storms(collide=False):
 def collisions():
     print("\nStorms may overlap:", end="")
     storms(collide=True)
+
+
+def radar_motion(radar):
+    """m/s east and north (time), by cross-correlation of images 10 minutes apart, pooled over 35 minutes."""
+    images, reach = np.sqrt(radar.R.fillna(0).values), 10
+    images -= ndimage.gaussian_filter(images, (0, 6, 6))
+    size = np.add(images.shape[1:], reach)
+    spectra = np.fft.rfft2(images, size)
+    shifts = np.arange(-reach, reach + 1)
+    lagged = np.fft.irfft2(spectra[2:] * spectra[:-2].conj(), size)[:, shifts[:, None], shifts]
+    lagged /= np.outer(*(length - np.abs(shifts) for length in images.shape[1:]))
+    lagged = ndimage.uniform_filter1d(np.pad(lagged, ((1, 1), (0, 0), (0, 0))), 7, axis=0)
+    peaks = [np.unravel_index(ndimage.zoom(one, 101 / 21).argmax(), (101, 101)) for one in lagged]
+    pixels = np.array(peaks) / 5 - reach
+    lon, lat = radar.lon.values * np.cos(np.radians(radar.lat.values.mean())), radar.lat.values
+    return [pixels @ np.mean(np.gradient(111_195 * one), axis=(1, 2)) / 600 for one in (lon, lat)]
+
+
+def gothenburg():
+    """The ten gauges, and the radar's motion at their times."""
+    gauges, radar = (xr.load_dataset(FIELD / f"openmrg_{name}_8d.nc") for name in ("municp_gauge", "rad"))
+    nearest = radar.indexes["time"].get_indexer(gauges.time.values, "nearest")
+    return gauges.rainfall_amount, *(values[nearest] for values in radar_motion(radar))
 
 
 def measured_gauges():

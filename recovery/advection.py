@@ -17,10 +17,14 @@ from .kriging import Variogram, add_errors, stencils
 from .runtime import in_threads, spans
 
 # Rings of the grid lie this share of their speed apart, well within the 30% that count as right.
-RING = 0.2
+RING = 0.25
 # A tile's mean squared error counts as at least this share of the usual one, so that an almost empty tile
 # cannot outweigh the others.
 ERROR_FLOOR = 0.02
+# A tile's variance has an inverse-gamma prior that is worth so many readings, which steadies small tiles.
+PRIOR_READINGS = 4
+# In nats: see `posterior`.
+MOST_EVIDENCE = 20.0
 SITES_IN_A_TASK = 64
 
 
@@ -43,8 +47,9 @@ def velocity_grid(finest: float, fastest: float) -> Array:
 
 
 def left_out_errors(
-    channels: Array,
+    values: Array,
     tiles: Array,
+    count: int,
     around: Neighbourhoods,
     velocities: Array,
     models: Sequence[Variogram],
@@ -52,10 +57,10 @@ def left_out_errors(
 ) -> tuple[Array, Array]:
     """Squared errors (tile, model, velocity), and the number of predictions in each tile.
 
-    `channels` (channel, site, time) all drift alike, and their errors add up. `tiles` (site, time) numbers
-    each reading's tile, or is negative where it is not to be predicted. `velocities` are shifts in a step.
+    `values` (site, time) are float32. `tiles` (site, time) numbers
+    each reading's tile among `count`, or is negative where it is not to be predicted. `velocities` are shifts in a step.
     """
-    errors = np.zeros((tiles.max() + 1, len(models), len(velocities)), np.float32)
+    errors = np.zeros((count, len(models), len(velocities)), np.float32)
     counts, now = np.zeros(len(errors)), np.zeros(len(velocities))
     lags = max(model.lags for model in models)
 
@@ -67,12 +72,10 @@ def left_out_errors(
             wanted = local[::sense].copy()
             wanted[:lags] = -1
             made += np.bincount(wanted[wanted >= 0], minlength=len(own))
-            others = np.ascontiguousarray(channels[:, around.sites[site], ::sense])
-            targets = channels[:, site, ::sense].copy()
+            others, target = values[around.sites[site], ::sense].copy(), values[site, ::sense].copy()
             for model, total in zip(models, sums, strict=True):
                 stencil = stencils(around.offsets[site], sense * velocities, now, model)
-                for series, target in zip(others, targets, strict=True):
-                    add_errors(series, target, wanted, *stencil, total)
+                add_errors(others, target, wanted, *stencil, total)
         return own[own >= 0], sums.swapaxes(0, 1)[own >= 0], made[own >= 0]
 
     active = np.flatnonzero((tiles >= 0).any(axis=1))
@@ -87,16 +90,25 @@ def left_out_errors(
 def log_likelihoods(errors: Array, counts: Array) -> Array:
     """Of Gaussian errors whose variance is each tile's own. The result takes the memory of `errors`."""
     usual = errors[:, :, 0].mean(axis=1).sum() / max(1, counts.sum())
-    errors += (ERROR_FLOOR * usual * counts + 1e-30)[:, None, None]
+    own = errors.mean(axis=(1, 2)) / np.maximum(counts, 1)
+    errors += (ERROR_FLOOR * usual * counts + PRIOR_READINGS * own + 1e-30)[:, None, None]
     errors /= errors.min(axis=(1, 2), keepdims=True)
     np.log(errors, out=errors)
-    errors *= -counts[:, None, None] / 2
+    errors *= -(counts + PRIOR_READINGS)[:, None, None] / 2
     return errors
 
 
 def posterior(log_likelihood: Array, prior: Array) -> Array:
-    """Probabilities (..., velocity) from (..., model, velocity). The models are equally likely."""
-    return softmax(log_likelihood + np.log(prior)[..., None, :], axis=(-2, -1)).sum(axis=-2)
+    """Probabilities (..., velocity) from (..., model, velocity). The models are equally likely.
+
+    More readings average out noise, but not the error of the model. So the likelihood is tempered until the
+    best velocity is at most `MOST_EVIDENCE` ahead of a typical one, and a broad peak stays broad.
+    """
+    profile = log_likelihood.max(axis=-2, keepdims=True)
+    lead = profile.max(axis=-1, keepdims=True) - np.median(profile, axis=-1, keepdims=True)
+    return softmax(
+        log_likelihood / np.hypot(1, lead / MOST_EVIDENCE) + np.log(prior)[..., None, :], axis=(-2, -1)
+    ).sum(axis=-2)
 
 
 def spread(velocities: Array, share: float, least: float) -> Array:

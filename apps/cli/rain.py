@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,11 +12,12 @@ import typer
 from .batch import run
 from .job import (
     NETCDF,
+    PICTURES,
     Job,
     Jobs,
     Missing,
     Output,
-    Plot,
+    Page,
     Report,
     Scheduler,
     Sheet,
@@ -34,10 +36,15 @@ GEOJSON = (".geojson", ".json")
 def rain(
     files: Annotated[
         list[Path],
-        typer.Argument(help="netCDF, a long or wide table, or DWD station files, zips or their folder."),
+        typer.Argument(
+            help="netCDF, a long or wide table, or a weather service's files, zips or their folder."
+        ),
     ],
     output: Output = None,
-    plot: Plot = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="OUT.png", help="Draw the result (.png, .pdf, .svg), or animate it (.gif)."),
+    ] = None,
     table: Annotated[
         Path | None, typer.Option("--csv", "--table", metavar="OUT.csv", help="Write the table of tracks.")
     ] = None,
@@ -53,8 +60,8 @@ def rain(
     end: Annotated[str | None, typer.Option(metavar="TIME", help="Until when.")] = None,
     resample: Annotated[str | None, typer.Option(metavar="STEP", help="Sum to a longer step, as 1h.")] = None,
     max_speed: Annotated[
-        str, typer.Option(metavar="SPEED", help="Of a rain area, in m/s or with km/h.")
-    ] = "75km/h",
+        str, typer.Option(metavar="SPEED", help="The fastest motion to try, in m/s or with km/h.")
+    ] = "150km/h",
     threshold: Annotated[float, typer.Option(metavar="MM", help="The least rain in a step.")] = 0.05,
     weighted: Annotated[
         bool, typer.Option("--weighted", help="Let heavy rain count more than light rain.")
@@ -81,6 +88,16 @@ def rain(
     station_column: Annotated[
         str | None, typer.Option(metavar="NAME", help="The table's column that names the station.")
     ] = None,
+    crs: Annotated[
+        str | None, typer.Option(help="The coordinate system of stations that have x and y, as EPSG:25832.")
+    ] = None,
+    nowcast: Annotated[
+        str | None, typer.Option(metavar="PERIOD", help="Predict the rain at each gauge for so long, as 1h.")
+    ] = None,
+    nowcast_csv: Annotated[
+        Path | None, typer.Option(metavar="OUT.csv", help="Write the nowcast's table of gauges.")
+    ] = None,
+    page: Page = None,
 ) -> None:
     """Track rain areas over scattered gauges."""
     reading = {
@@ -93,6 +110,7 @@ def rain(
         "sheet": sheet,
         "time_column": time_column,
         "station_column": station_column,
+        "crs": crs,
     }
     speed = in_units(max_speed, "m/s", "--max-speed")
     settings = {
@@ -102,24 +120,39 @@ def rain(
         "max_speed": speed,
         "threshold": threshold,
         "weighted": weighted,
+        "nowcast": "1h" if nowcast is None and nowcast_csv else nowcast,
     }
+    usual = usual_targets(output, plot, (".csv", *GEOJSON), page=page)
     targets = [
-        *usual_targets(output, plot, (".csv", *GEOJSON)),
+        *(replace(one, endings=(*PICTURES, ".gif")) if one.flag == "--plot" else one for one in usual),
         Target("--csv", table, (".csv",)),
         Target("--geojson", geojson, GEOJSON),
+        Target("--nowcast-csv", nowcast_csv, (".csv",)),
     ]
     from sparsense.datasets.rain.files import is_station_file
 
-    # Each DWD file is one station, so together they are one network.
+    # Files of a weather service that each hold one station are one network.
     network = (
         files if len(files) > 1 and all(file.is_file() and is_station_file(file) for file in files) else None
     )
     files = files[:1] if network else files
-    run(partial(_process, network, reading, settings), files, targets, jobs, scheduler, strict)
+    run(
+        partial(_process, network, reading, settings, nowcast_csv is not None),
+        files,
+        targets,
+        jobs,
+        scheduler,
+        strict,
+    )
 
 
 def _process(
-    network: list[Path] | None, reading: Mapping[str, Any], settings: Mapping[str, Any], file: Path, job: Job
+    network: list[Path] | None,
+    reading: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    by_gauge: bool,
+    file: Path,
+    job: Job,
 ) -> Report:
     from sparsense.datasets import read_gauges
     from sparsense.datasets.formats.tables import write_table
@@ -132,10 +165,13 @@ def _process(
         path.write_text(json.dumps(rain.track_geojson(result), allow_nan=False))
 
     writers: dict[str, Any] = {
-        ".csv": partial(write_table, rain.track_table(result)),
+        ".gif": lambda path: rain.animate(result, path, file.name),
         **dict.fromkeys(GEOJSON, write_geojson),
     }
-    return Report(result, rain.summary(result), lambda: rain.plot(result, file.name), writers)
+    if by_gauge:  # that table is the last of the outputs
+        writers[job.outputs[-1]] = partial(write_table, rain.nowcast_table(result))
+    table = partial(rain.track_table, result)
+    return Report(result, rain.summary(result), lambda: rain.plot(result, file.name), writers, table=table)
 
 
 def simulate(path: Path, seed: int) -> None:

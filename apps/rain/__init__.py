@@ -2,13 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from ..common.exports import lazy_plot
+from sparsense.operators.exports import lazy_exports
+
 from .summary import summary
-from .tables import track_geojson, track_table
+from .tables import nowcast_table, track_geojson, track_table
 from .tracking import track
 
 if TYPE_CHECKING:
+    from .animation import animate
     from .picture import plot
 
-__getattr__ = lazy_plot(__name__)
-__all__ = ["plot", "summary", "track", "track_geojson", "track_table"]
+__getattr__, __dir__ = lazy_exports(__name__)
+__all__ = ["animate", "nowcast_table", "plot", "summary", "track", "track_geojson", "track_table"]

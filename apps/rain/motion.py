@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
@@ -19,22 +20,25 @@ from .sites import KM_H, LIGHT, Sites, block_of
 
 # Velocities are tried at least this far apart.
 FINEST = 4 * KM_H
-# In an hour, slowly and quickly evolving rain changes as much as it does over these distances.
-EVOLUTIONS = (12 * KM_H, 25 * KM_H)
+# In an hour, rain changes as much as it does over one of these distances. The data choose.
+EVOLUTIONS = (7 * KM_H, 14 * KM_H, 28 * KM_H)
 # The error of a gauge is like the change over this share of the spacing.
 NUGGET = 0.5
 # Predictions reach so many steps or seconds back, by when the pattern is another.
-LAGS, MEMORY = 6, 5400.0
+LAGS, MEMORY = 6, 7200.0
 # Rain begins after so many dry seconds, and counts as new for so many. That weighs this much.
-DRY_SPELL, ONSET, ONSET_WEIGHT = 1800.0, 900.0, 0.5
+DRY_SPELL, ONSET, ONSET_WEIGHT = 1800.0, 900.0, 0.3
+# Hills and a gauge's exposure make a pattern that does not move, and would slow the estimate. This share of
+# a site's mean over so many seconds is put down to them.
+IN_PLACE, LASTING = 0.6, 4 * 3600.0
 # Two lines between sites fix a velocity, and a further site has to confirm it.
 LEAST_SITES = 4
 # Tiles last so many seconds. Regions are tiles within so many metres.
-WINDOW, REGION = 3600.0, 25e3
+WINDOW, REGION = 1800.0, 25e3
 # The metres and seconds over which the motion is about the same: closely, and roughly.
 LOCAL, SYNOPTIC = (40e3, 3600.0), (150e3, 3 * 3600.0)
 # From one of those scales to the next, the velocity changes by about this share, and by this much.
-CHANGE = (0.15, 3 * KM_H)
+CHANGE = (0.1, 2 * KM_H)
 # Each reading is predicted twice, and serves in the predictions of others, so it counts for less than one.
 TEMPER = 0.5
 
@@ -79,6 +83,13 @@ def _onsets(wet: Array, seconds: float) -> Array:
     return np.exp((began - step) * np.float32(seconds / ONSET))
 
 
+def _pattern(sites: Sites) -> Array:
+    """What is matched from site to site: the log of the rate and the onsets, less what stays in place."""
+    values = np.log1p(sites.rate / LIGHT) + ONSET_WEIGHT * _onsets(sites.rate > 0, sites.seconds)
+    width = max(3, int(LASTING / sites.seconds) | 1)
+    return values - IN_PLACE * uniform_filter1d(values, width, axis=1, mode="constant")
+
+
 def weigh_velocities(
     sites: Sites, rain: Array, max_speed: float, progress: Callable[[float], None]
 ) -> Evidence:
@@ -97,13 +108,13 @@ def weigh_velocities(
     tiles[site, step] = tile
 
     velocities = advection.velocity_grid(min(FINEST, max_speed / 4), max_speed)
-    channels = np.array([np.log1p(sites.rate / LIGHT), ONSET_WEIGHT * _onsets(sites.rate > 0, sites.seconds)])
     around = advection.Neighbourhoods(
         network.neighbours, network.offsets(np.arange(count), network.neighbours)
     )
     errors, counts = advection.left_out_errors(
-        channels,
+        _pattern(sites),
         np.where(sites.known, tiles, -1),
+        len(keys),
         around,
         velocities * sites.seconds,
         variograms(sites),

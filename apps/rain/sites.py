@@ -15,15 +15,15 @@ from .network import Network, cover, group_means
 
 KM_H = 1 / 3.6
 # Steps are joined until rain of this speed goes from one gauge to the next in one, up to so many seconds.
-FAST, LONGEST_STEP = 90 * KM_H, 900.0
+FAST, LONGEST_STEP = 90 * KM_H, 1200.0
 # Gauges are one site if rain of this speed passes from one to the other within a step.
-SLOW = 8 * KM_H
+SLOW = 11 * KM_H
 # The sites that a prediction may draw on: at the closest spacing, as far as fast rain goes in a step.
 CANDIDATES = 64
 # An unknown reading is filled from so many neighbours.
 FILLERS = 6
 # In mm/h. Rain is lognormal, and the log of this plus the rate has errors of one size.
-LIGHT = 2.0
+LIGHT = 0.7
 
 
 class Sites(NamedTuple):

@@ -13,7 +13,7 @@ from .motion import CHANGE, FINEST, Evidence, Flow, pooled
 # A motion is right within this share of the speed, and so many degrees.
 SPEED_TOLERANCE, HEADING_TOLERANCE = 0.3, 30.0
 # It is given if it is right with at least this probability.
-SURE = 0.7
+SURE = 0.6
 
 FEW_GAUGES = "too few gauges or steps"
 LONG_STEP = "the step is too long for the network"
