@@ -7,7 +7,7 @@ from sparsense.operators.checks import Array
 from sparsense.operators.notices import concern
 from sparsense.recovery.phase.ptychography.counts import deviance, expected_deviance
 from sparsense.recovery.phase.ptychography.gauge import illumination
-from sparsense.recovery.phase.ptychography.solver import State
+from sparsense.recovery.phase.ptychography.solver import MAX_DRIFT, State
 
 from .setup import Setup
 
@@ -17,6 +17,8 @@ DARK_RIM = 0.3
 EXPLAINED = 0.45
 # The part of the object under a frame's probe gets at least so many times that frame's light from all frames.
 OVERLAP = 1.3
+# Up to this share of the frames may stray, as those at the rim of a scan do, where little overlaps them.
+STRAYS = 0.05
 
 
 def check_far_field(setup: Setup) -> None:
@@ -33,6 +35,16 @@ def check_overlap(state: State) -> None:
         concern(
             "the probe hardly overlaps from frame to frame, so the phase is not determined; check the units "
             "of the positions, and for the near field pass --focus-distance"
+        )
+
+
+def check_positions(setup: Setup, state: State) -> None:
+    """Corrections that near their limit have not arrived, and stand in for a wrong geometry."""
+    moved = np.linalg.norm(state.corners - setup.corners, axis=1)[setup.usable]
+    if np.mean(far := moved > 0.6 * MAX_DRIFT) > STRAYS:
+        concern(
+            f"{far.sum()} positions were corrected by up to {moved.max():.0f} pixels, near the limit; "
+            "check the scan's rotation and units, or pass --rotate"
         )
 
 

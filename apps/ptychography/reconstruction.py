@@ -21,7 +21,7 @@ from sparsense.recovery.runtime import one_blas_thread, thread_pool
 from ..common.stacks import stackable
 from ..common.verdicts import judged
 from .calibration import calibrate, find_pupil, stated_orientation
-from .check import check_far_field, check_overlap
+from .check import check_far_field, check_overlap, check_positions
 from .guess import PUPIL_MARGIN, as_probe, first_state, guess_probe, pupil_defocus, pupil_radius, with_modes
 from .resolution import with_resolution
 from .schedule import SWEEPS, Run, as_image, as_plane, sweep_on
@@ -258,6 +258,7 @@ def reconstruct(
             run.about["defocus"] = pupil_defocus(setup, state.probe[0])
         else:
             check_overlap(state)
+            check_positions(setup, state)
         result = _as_dataset(setup, state, run.errors)
         if resolution and reason == "finished":
             result = with_resolution(result, run, setup, solver, rng)

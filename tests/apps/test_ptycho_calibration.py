@@ -129,3 +129,9 @@ def test_a_measured_aberration(shared):
 def test_a_measured_scan_with_a_flipped_axis(shared):
     result = reconstruct(read_ptychography(shared / "phase/field/aps_test235_cpm.hdf5"))
     assert result.flip == "columns" and result.amplitude_error[-1] < 0.02
+
+
+def test_positions_that_make_up_for_a_wrong_rotation_are_a_concern():
+    scan = small(rotation=18, points=12)
+    result = reconstruct(scan, probe=scan.true_probe, rotate=0, iterations=60)
+    assert "positions were corrected" in result.concerns
