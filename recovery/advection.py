@@ -5,15 +5,16 @@ velocity on a grid. The errors of a tile of readings give its log-likelihood ove
 likelihood. Those of any tiles add up, so a velocity can be had for a region or for a single object.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from sparsense.operators.checks import Array
 
-from .kriging import Variogram, add_errors, stencils
+from .kriging import Variogram, isotropic, predict, stencils
 from .runtime import in_threads, spans
 
 # Rings of the grid lie this share of their speed apart, well within the 30% that count as right.
@@ -23,9 +24,12 @@ RING = 0.25
 ERROR_FLOOR = 0.02
 # A tile's variance has an inverse-gamma prior that is worth so many readings, which steadies small tiles.
 PRIOR_READINGS = 4
+# What other steps add to the prediction from the same step is taken in full, and in part. Otherwise, where
+# they say little, a velocity that carries them out of reach would beat the true one.
+TRUSTS = (1.0, 0.4)
 # In nats: see `posterior`.
 MOST_EVIDENCE = 20.0
-SITES_IN_A_TASK = 64
+SITES_IN_A_TASK = 16
 
 
 class Neighbourhoods(NamedTuple):
@@ -58,33 +62,41 @@ def left_out_errors(
     """Squared errors (tile, model, velocity), and the number of predictions in each tile.
 
     `values` (site, time) are float32. `tiles` (site, time) numbers
-    each reading's tile among `count`, or is negative where it is not to be predicted. `velocities` are shifts in a step.
+    each reading's tile among `count`, in runs of steps, or is negative where it is not to be predicted. `velocities` are shifts in a step.
     """
-    errors = np.zeros((count, len(models), len(velocities)), np.float32)
-    counts, now = np.zeros(len(errors)), np.zeros(len(velocities))
+    errors = np.zeros((count, len(models), len(TRUSTS), len(velocities)), np.float32)
+    counts, now = np.zeros(count), np.zeros(len(velocities))
+    shifts = [isotropic(velocities, model) for model in models]
     lags = max(model.lags for model in models)
 
-    def predict(site: int) -> tuple[Array, Array, Array]:
-        own, local = np.unique(tiles[site], return_inverse=True)
-        local[tiles[site] < 0] = -1
-        sums, made = np.zeros((len(models), len(own), len(velocities)), np.float32), np.zeros(len(own))
-        for sense in (1, -1):
-            wanted = local[::sense].copy()
-            wanted[:lags] = -1
-            made += np.bincount(wanted[wanted >= 0], minlength=len(own))
-            others, target = values[around.sites[site], ::sense].copy(), values[site, ::sense].copy()
-            for model, total in zip(models, sums, strict=True):
-                stencil = stencils(around.offsets[site], sense * velocities, now, model)
-                add_errors(others, target, wanted, *stencil, total)
-        return own[own >= 0], sums.swapaxes(0, 1)[own >= 0], made[own >= 0]
+    def left_out(site: int, sense: int) -> Iterator[tuple[Array, Array, Array]]:
+        """The site's tiles, with their errors and counts, as time runs forwards or backwards."""
+        labels, offsets = tiles[site, ::sense], around.offsets[site]
+        steps = lags + np.flatnonzero(labels[lags:] >= 0)
+        if len(steps) == 0:
+            return
+        others, target = values[around.sites[site], ::sense].copy(), values[site, ::sense][steps, None]
+        starts = np.flatnonzero(np.diff(labels[steps], prepend=-1))
+        members = csr_array(
+            (np.ones(len(steps), np.float32), np.arange(len(steps)), np.r_[starts, len(steps)])
+        )
+        sums = np.empty((len(starts), *errors.shape[1:]), np.float32)
+        for index, (model, shift) in enumerate(zip(models, shifts, strict=True)):
+            places = isotropic(offsets, model)
+            at_once = predict(others, steps, *stencils(places, shift[:1], now, model._replace(lags=0)))
+            change = predict(others, steps, *stencils(places, sense * shift, now, model)) - at_once
+            for column, trust in enumerate(TRUSTS):
+                sums[:, index, column] = members @ (target - at_once - trust * change) ** 2
+        yield labels[steps[starts]], sums, np.diff(members.indptr)
 
     active = np.flatnonzero((tiles >= 0).any(axis=1))
     for part in spans(len(active), SITES_IN_A_TASK):
-        for own, sums, made in in_threads(predict, active[part]):
-            errors[own] += sums
-            counts[own] += made
+        for both in in_threads(lambda site: [*left_out(site, 1), *left_out(site, -1)], active[part]):
+            for own, sums, made in both:
+                errors[own] += sums
+                counts[own] += made
         progress(part.stop / max(1, len(active)))
-    return errors, counts
+    return errors.reshape(count, len(models) * len(TRUSTS), len(velocities)), counts
 
 
 def log_likelihoods(errors: Array, counts: Array) -> Array:
@@ -120,4 +132,4 @@ def spread(velocities: Array, share: float, least: float) -> Array:
     distance = np.linalg.norm(velocities[:, None] - velocities, axis=2)
     cell = np.sort(distance, axis=1)[:, 1:5].mean(axis=1) ** 2
     chance = cell * (1 + (distance / scale[:, None]) ** 2 / 4) ** -3
-    return chance / chance.sum(axis=1, keepdims=True)
+    return (chance / chance.sum(axis=1, keepdims=True)).astype(np.float32)

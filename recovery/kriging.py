@@ -21,6 +21,14 @@ class Variogram(NamedTuple):
     evolution: float  # the distance that changes the field as much as one step does
     nugget: float  # the distance that changes it as much as a site's own error
     lags: int  # the oldest reading that is used
+    elongation: float = 1.0  # the field changes so many times more slowly along its axis than across it
+    axis: float = 0.0  # in radians
+
+
+def isotropic(vectors: Array, model: Variogram) -> Array:
+    """Offsets or velocities (..., 2) in the coordinates in which the field is alike in all directions."""
+    along = np.array([np.cos(model.axis), np.sin(model.axis)])
+    return vectors - (1 - 1 / model.elongation) * (vectors @ along)[..., None] * along
 
 
 @kernel
@@ -61,7 +69,7 @@ def stencils(offsets: Array, velocities: Array, leads: Array, model: Variogram) 
     """The sites, lags and weights (velocity, STENCIL) that predict the field at the origin.
 
     `offsets` (site, 2) are where the sites lie. Each of `velocities` (velocity, 2) is a shift in a step, and
-    has its own of `leads`: the steps from the newest reading to the prediction.
+    has its own of `leads`: the steps from the newest reading to the prediction. Both are made `isotropic`.
     """
     count, size = len(velocities), 0
     found, points = np.zeros((6, STENCIL)), np.zeros((6, STENCIL, count))
@@ -108,19 +116,14 @@ def stencils(offsets: Array, velocities: Array, leads: Array, model: Variogram) 
 
 
 @kernel
-def add_errors(
-    series: Array, target: Array, tiles: Array, sites: Array, lags: Array, weights: Array, errors: Array
-) -> None:
-    """Add the squared errors of predicting `target` (time) from `series` (site, time) to `errors`.
-
-    `errors` is (tile, velocity), and `tiles` (time) names each step's tile, or is negative to pass it over.
-    """
-    steps, flat = series.shape[1], series.ravel()
-    where = sites * steps - lags
-    for step in range(steps):
-        if tiles[step] >= 0:
-            for v in range(len(where)):
-                miss = target[step]
-                for a in range(STENCIL):
-                    miss -= weights[v, a] * flat[np.uint64(where[v, a] + step)]
-                errors[tiles[step], v] += miss * miss
+def predict(series: Array, steps: Array, sites: Array, lags: Array, weights: Array) -> Array:
+    """Apply `stencils` to `series` (site, time) at each of `steps`. Returns (step, velocity)."""
+    flat, where = series.ravel(), sites * series.shape[1] - lags
+    found = np.empty((len(steps), len(where)), np.float32)
+    for row in range(len(steps)):
+        for v in range(len(where)):
+            total = np.float32(0)
+            for a in range(STENCIL):
+                total += weights[v, a] * flat[np.uint64(where[v, a] + steps[row])]
+            found[row, v] = total
+    return found

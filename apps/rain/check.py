@@ -1,12 +1,13 @@
 """What speaks against the tracks and their motion."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sparsense.operators.checks import Array
 from sparsense.operators.notices import concern
 
-from .motion import Evidence, regional_flow
-from .velocities import FEW_GAUGES, LONG_STEP, TOO_FAST, UNCLEAR, Motion, tile_shares, track_chances
+from .motion import Evidence, regional_flow, summed
+from .velocities import FEW_GAUGES, LONG_STEP, STANDING, TOO_FAST, UNCLEAR, Motion, tile_shares, track_chances
 
 # The tracks should hold this share of the rain, and this share of theirs should have a right motion.
 TRACKED, MEASURED = 0.5, 0.75
@@ -14,6 +15,7 @@ REMEDIES = {
     FEW_GAUGES: "motion takes four gauges that are further apart than slow rain goes in a step, and two steps",
     LONG_STEP: "use shorter steps or a wider network",
     TOO_FAST: "raise --max-speed, and check the gauges' clocks",
+    STANDING: "the rain stands still, or changes before it reaches the next gauge",
     UNCLEAR: "use more gauges, shorter steps or a longer period",
 }
 
@@ -26,25 +28,24 @@ def left_out_skill(evidence: Evidence, area: Array, amount: Array, seconds: floa
     shares, gain = tile_shares(evidence, area, amount), 0.0
     if (readings := (shares @ evidence.readings).sum()) == 0:
         return np.nan
-    best = evidence.log_likelihood.mean(axis=1)
     for half in (0, 1):
         fitted = evidence.group % 2 == half
         part = evidence._replace(weight=fitted * 1.0)
         chances = track_chances(part, regional_flow(part, seconds), area, amount)
-        tried = (shares * ~fitted) @ best
+        tried = summed(csr_array(shares * ~fitted), evidence.log_likelihood).max(axis=1)
         gain += np.sum(tried[np.arange(len(tried)), chances.argmax(axis=1)] - tried[:, 0])
     return float(-np.expm1(-2 * gain / readings))
 
 
-def check_tracks(motion: Motion, totals: Array, tracked: float, skill: float) -> str:
+def check_tracks(motion: Motion, totals: Array, tracked: float, skill: float, rained: bool) -> str:
     """Raise the concerns, and return the check. `totals` is each track's rain, `tracked` their share."""
-    if len(totals) == 0:
-        return ""
-    if tracked < TRACKED:
+    if rained and tracked < TRACKED:
         concern(
             f"only {tracked:.0%} of the rain lies in tracks, since the rest wets too few gauges at a time; "
             "check for false readings, or use a longer step with --resample"
         )
+    if len(totals) == 0:
+        return ""
     shares = totals / totals.sum()
     lacking = {reason: shares[motion.reason == reason].sum() for reason in REMEDIES}
     measured = 1 - sum(lacking.values())

@@ -14,14 +14,20 @@ from scipy.spatial import KDTree
 from sparsense.operators.checks import Array
 from sparsense.recovery import advection
 from sparsense.recovery.kriging import Variogram
+from sparsense.recovery.runtime import spans
 
-from .network import cover, group_means
+from .network import Network, cover, group_means
 from .sites import KM_H, LIGHT, Sites, block_of
 
 # Velocities are tried at least this far apart.
 FINEST = 4 * KM_H
 # In an hour, rain changes as much as it does over one of these distances. The data choose.
 EVOLUTIONS = (7 * KM_H, 14 * KM_H, 28 * KM_H)
+# Up to so many sites see a line of rain but not the cells in it, and so not how fast these move along it.
+# There, rain that is this elongated along one of so many axes is tried too.
+FEW_SITES, ELONGATION, AXES = 50, 8.0, 8
+# The sites that a prediction may draw on: those that fast rain comes from in a step, within these bounds.
+CANDIDATES = (32, 256)
 # The error of a gauge is like the change over this share of the spacing.
 NUGGET = 0.5
 # Predictions reach so many steps or seconds back, by when the pattern is another.
@@ -35,6 +41,8 @@ IN_PLACE, LASTING = 0.6, 4 * 3600.0
 LEAST_SITES = 4
 # Tiles last so many seconds. Regions are tiles within so many metres.
 WINDOW, REGION = 1800.0, 25e3
+# The log-likelihoods of all tiles may take so many entries of 4 bytes, and are pooled in parts of so many.
+MOST_ENTRIES, PART_ENTRIES = 1 << 25, 1 << 20
 # The metres and seconds over which the motion is about the same: closely, and roughly.
 LOCAL, SYNOPTIC = (40e3, 3600.0), (150e3, 3 * 3600.0)
 # From one of those scales to the next, the velocity changes by about this share, and by this much.
@@ -44,7 +52,7 @@ TEMPER = 0.5
 
 
 class Evidence(NamedTuple):
-    """What the readings say of each velocity, by tile: a few sites for an hour."""
+    """What the readings say of each velocity, by tile: a few sites for a while."""
 
     velocities: Array  # m/s east and north
     log_likelihood: Array  # (tile, model, velocity)
@@ -62,16 +70,16 @@ class Flow(NamedTuple):
     region: Array  # (station, time)
     chances: Array  # (region, velocity)
     shift: Array  # (region, 2): metres east and north in a step
-    slack: Array  # (region): the standard error of that
 
-    def at(self, station: Array, step: Array | int) -> tuple[Array, Array]:
-        region = self.region[station, step]
-        return self.shift[region], self.slack[region]
+    def at(self, station: Array, step: Array) -> Array:
+        return self.shift[self.region[station, step]]
 
 
 def variograms(sites: Sites) -> list[Variogram]:
     lags = int(max(1, min(LAGS, sites.rate.shape[1] // 2, MEMORY // sites.seconds)))
-    return [Variogram(speed * sites.seconds, NUGGET * sites.network.spacing, lags) for speed in EVOLUTIONS]
+    models = [Variogram(speed * sites.seconds, NUGGET * sites.network.spacing, lags) for speed in EVOLUTIONS]
+    axes = np.arange(AXES) * np.pi / AXES if len(sites.rate) <= FEW_SITES else []
+    return models + [models[1]._replace(elongation=ELONGATION, axis=float(axis)) for axis in axes]
 
 
 def _onsets(wet: Array, seconds: float) -> Array:
@@ -90,6 +98,19 @@ def _pattern(sites: Sites) -> Array:
     return values - IN_PLACE * uniform_filter1d(values, width, axis=1, mode="constant")
 
 
+def _tiles(sites: Sites, site: Array, step: Array, most: int) -> tuple[Array, Array]:
+    """Each tile's group of sites, and each reading's tile. Tiles grow until there are at `most` so many."""
+    points, steps = sites.network.points, sites.rate.shape[1]
+    widest = float(np.linalg.norm(points.std(axis=0))) / 4  # so that a small network has several groups
+    radius, length = 1.3 * sites.network.spacing, max(1, int(WINDOW // sites.seconds))
+    while True:
+        group = cover(points, min(radius, widest))
+        keys, tile = np.unique(group[site] * steps + block_of(steps, length)[step], return_inverse=True)
+        if len(keys) <= most:
+            return keys // steps, tile
+        radius, length = 1.3 * radius, length + 1 + length // 2
+
+
 def weigh_velocities(
     sites: Sites, rain: Array, max_speed: float, progress: Callable[[float], None]
 ) -> Evidence:
@@ -99,25 +120,24 @@ def weigh_velocities(
     station, step = np.nonzero(rain)
     wanted[sites.of_station[station], block[step]] = count >= LEAST_SITES and steps > 1
     wanted |= wanted[network.neighbours[:, :4]].any(axis=1)
+    velocities, models = advection.velocity_grid(min(FINEST, max_speed / 4), max_speed), variograms(sites)
     site, step = np.nonzero(wanted)
-    width = float(np.linalg.norm(network.points.std(axis=0)))
-    group = cover(network.points, min(1.3 * network.spacing, width / 4))
-    window = block_of(steps, max(1, int(WINDOW // sites.seconds)))
-    keys, tile = np.unique(group[site] * steps + window[step], return_inverse=True)
+    most = MOST_ENTRIES // (len(velocities) * len(models) * len(advection.TRUSTS))
+    groups, tile = _tiles(sites, site, step, most)
     tiles = np.full((count, steps), -1, np.int32)
     tiles[site, step] = tile
-
-    velocities = advection.velocity_grid(min(FINEST, max_speed / 4), max_speed)
-    around = advection.Neighbourhoods(
-        network.neighbours, network.offsets(np.arange(count), network.neighbours)
+    reached = network.tree.query_ball_point(
+        network.points, 0.8 * max_speed * sites.seconds, return_length=True
     )
+    others = Network(network.points, int(np.clip(np.quantile(reached, 0.75), *CANDIDATES))).neighbours
+    around = advection.Neighbourhoods(others, network.offsets(np.arange(count), others))
     errors, counts = advection.left_out_errors(
         _pattern(sites),
         np.where(sites.known, tiles, -1),
-        len(keys),
+        len(groups),
         around,
         velocities * sites.seconds,
-        variograms(sites),
+        models,
         progress,
     )
     centres = group_means(tile, np.c_[network.points[site], step * sites.seconds])
@@ -127,7 +147,7 @@ def weigh_velocities(
         tiles[sites.of_station][:, block],
         centres[:, :3],
         centres[:, 3],
-        keys // steps,
+        groups,
         counts,
         np.ones(len(counts)),
     )
@@ -140,7 +160,7 @@ def _kernel(place: Array, time: Array, scale: tuple[float, float]) -> csr_array:
     return csr_array((np.exp(-(pairs["v"] ** 2) / 2).astype(np.float32), (pairs["i"], pairs["j"])))
 
 
-def _summed(weights: csr_array, log_likelihood: Array) -> Array:
+def summed(weights: csr_array, log_likelihood: Array) -> Array:
     count, models, velocities = log_likelihood.shape
     sums = weights.astype(np.float32) @ log_likelihood.reshape(count, models * velocities)
     return sums.reshape(-1, models, velocities)
@@ -148,26 +168,26 @@ def _summed(weights: csr_array, log_likelihood: Array) -> Array:
 
 def pooled(weights: csr_array, evidence: Evidence) -> Array:
     """The log-likelihoods (pool, model, velocity) of pools of tiles, with `weights` (pool, tile)."""
-    return _summed(csr_array(weights * (TEMPER * evidence.weight)), evidence.log_likelihood)
+    return summed(csr_array(weights * (TEMPER * evidence.weight)), evidence.log_likelihood)
 
 
 def regional_flow(evidence: Evidence, seconds: float) -> Flow:
     """The motion near each reading, with that of the wider region as its prior. A step has `seconds`."""
     velocities, tiles = evidence.velocities, len(evidence.time)
-    chances = np.full((1, len(velocities)), 1 / len(velocities))
+    chances = np.full((1, len(velocities)), 1 / len(velocities), np.float32)
     region = np.zeros(0, int)
     if tiles:
         district = cover(group_means(evidence.group, evidence.place), REGION)[evidence.group]
         region = np.unique(np.c_[district, evidence.time // WINDOW], axis=0, return_inverse=True)[1].ravel()
         centres = group_means(region, np.c_[evidence.place, evidence.time])
         sums = pooled(csr_array((np.ones(tiles), (region, np.arange(tiles)))), evidence)
-        prior, change = chances, advection.spread(velocities, *CHANGE)
+        prior, change = chances.repeat(len(sums), axis=0), advection.spread(velocities, *CHANGE)
         for scale in (SYNOPTIC, LOCAL):
-            found = advection.posterior(_summed(_kernel(centres[:, :3], centres[:, 3], scale), sums), prior)
+            weights, found = _kernel(centres[:, :3], centres[:, 3], scale), np.empty(prior.shape, np.float32)
+            for part in spans(len(sums), max(1, PART_ENTRIES // sums[0].size)):
+                found[part] = advection.posterior(summed(weights[part], sums), prior[part])
             prior = found @ change
         chances = np.r_[found, chances]
-    mean = chances @ velocities
-    error = np.sqrt(np.maximum(chances @ (velocities**2).sum(axis=1) - (mean**2).sum(axis=1), 0))
     return Flow(
-        np.append(region, -1).astype(np.int32)[evidence.tile], chances, mean * seconds, error * seconds
+        np.append(region, -1).astype(np.int32)[evidence.tile], chances, chances @ velocities * seconds
     )

@@ -49,7 +49,7 @@ def support(network: Network, rain: Array, known: Array, flow: Flow | None = Non
         joined = around[:, :, there].copy()
         if flow is not None:
             station, step = np.nonzero(flow.region[:, here] >= 0)
-            shift = network.in_space(station, flow.at(station, step + (lag < 0))[0])
+            shift = network.in_space(station, flow.at(station, step + (lag < 0)))
             distance, reached = network.tree.query(network.points[station] + lag * shift)
             joined[:, station, step] = around[:, reached, step + (lag > 0)] * (
                 distance <= network.reach[reached]

@@ -18,8 +18,6 @@ KM_H = 1 / 3.6
 FAST, LONGEST_STEP = 90 * KM_H, 1200.0
 # Gauges are one site if rain of this speed passes from one to the other within a step.
 SLOW = 11 * KM_H
-# The sites that a prediction may draw on: at the closest spacing, as far as fast rain goes in a step.
-CANDIDATES = 64
 # An unknown reading is filled from so many neighbours.
 FILLERS = 6
 # In mm/h. Rain is lognormal, and the log of this plus the rate has errors of one size.
@@ -53,7 +51,7 @@ def as_sites(network: Network, rate: Array, seconds: float) -> Sites:
     site = cover(network.points, SLOW * seconds * joined)
     members = csr_array((np.ones(len(site), np.float32), (site, np.arange(len(site)))))
     sums, counts = (members @ values for values in in_blocks(rate, joined))
-    sites, known = Network(group_means(site, network.points), CANDIDATES), counts > 0
+    sites, known = Network(group_means(site, network.points)), counts > 0
     mean = (sums / np.maximum(counts, 1)).astype(np.float32)
     around = np.zeros((2, *mean.shape), np.float32)
     for others in sites.neighbours.T[:FILLERS]:

@@ -178,7 +178,7 @@ def track(
             **_track_variables(paths, motion, found.areas, rain.time.values, step),
         },
         {**rain.coords, "track": np.arange(len(paths.rain)) + 1},
-        {"check": check_tracks(motion, paths.rain, share, skill)},
+        {"check": check_tracks(motion, paths.rain, share, skill, wet.any())},
     )
     if leads is not None:
         ahead = make_nowcast(

@@ -18,7 +18,7 @@ SURE = 0.6
 FEW_GAUGES = "too few gauges or steps"
 LONG_STEP = "the step is too long for the network"
 TOO_FAST = "at the speed limit"
-STANDING = "it hardly moves"
+STANDING = "no motion shows"
 UNCLEAR = "no one motion fits the gauges"
 
 
@@ -98,7 +98,6 @@ def measure(chances: Array, velocities: Array, supported: Array, crossing: float
     }
     reason = np.select(list(reasons.values()), list(reasons), "")
     moving = np.where(reason == "", 1, np.nan)
-    timed = np.where(reason == STANDING, 1, moving)
     return Motion(
-        speed * timed, heading * moving, speed_error * timed, heading_error * moving, probability, reason
+        speed * moving, heading * moving, speed_error * moving, heading_error * moving, probability, reason
     )

@@ -28,7 +28,7 @@ def _waves(
     rng: np.random.Generator, span: tuple[float, float], place: Array, path: Array, hours: Array, life: float
 ) -> Array:
     """A field (station, time) of unit variance, with a spectrum of k^-2.7, that is carried along `path`."""
-    length = np.exp(rng.uniform(*np.log(span), WAVES))
+    length = np.exp(rng.uniform(np.log(span[0]), np.log(span[1]), WAVES))
     angle, amplitude = rng.uniform(0, 2 * np.pi, WAVES), length**0.35
     wavevector = 2 * np.pi / length * np.array([np.cos(angle), np.sin(angle)])
     # Cauchy frequencies make the correlation fall exponentially.
@@ -36,7 +36,9 @@ def _waves(
     in_space = (place @ wavevector + rng.uniform(0, 2 * np.pi, WAVES)).astype(np.float32)
     in_time = (path @ wavevector + np.outer(hours, frequency)).astype(np.float32)
     amplitude = (amplitude / np.sqrt(np.sum(amplitude**2) / 2)).astype(np.float32)
-    return sum((part(in_space) * amplitude) @ part(in_time).T for part in (np.cos, np.sin))
+    return (np.cos(in_space) * amplitude) @ np.cos(in_time).T + (np.sin(in_space) * amplitude) @ np.sin(
+        in_time
+    ).T
 
 
 def _rate(
