@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -104,6 +105,16 @@ def stopped(cli, monkeypatch):
     monkeypatch.setattr(survey, "solve_traces", stopping)
     cli("seismic", "in.sgy", "-o", "out.nc", code=130)
     return sorted(Path().glob(".sparsense/*/*.npz"))
+
+
+@pytest.mark.parametrize(("options", "kept"), [([], 3), (["--phase", "10"], 0)])
+def test_a_stopped_survey_resumes_unless_its_options_changed(cli, stopped, monkeypatch, options, kept):
+    assert not os.path.exists("out.nc")
+    monkeypatch.setattr(survey, "solve_traces", solving := Mock(wraps=survey.solve_traces))
+    assert f"6, of which {kept} were" in cli("seismic", "in.sgy", "-o", "out.nc", *options).out
+    assert solving.call_count == 6 - kept
+    cli("seismic", "in.sgy", "-o", "whole.nc", *options)
+    xr.testing.assert_identical(open_result("out.nc"), open_result("whole.nc"))
 
 
 def test_damaged_pieces_are_redone(cli, stopped):

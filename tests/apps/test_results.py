@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from matplotlib.figure import Figure
 
 from sparsense.datasets import InputError, open_result, write_result
 
@@ -60,11 +59,11 @@ def test_a_full_disk_or_ctrl_c_leaves_earlier_output_whole(cli, monkeypatch, fau
     cli(*command)
     before = {name: Path(name).read_bytes() for name in os.listdir()}
 
-    def failing(self, path):
-        path.write_bytes(b"half a picture")
+    def failing(path, picture, write=Path.write_bytes):
+        write(path, picture[:100])
         raise fault
 
-    monkeypatch.setattr(Figure, "savefig", failing)
+    monkeypatch.setattr(Path, "write_bytes", failing)
     assert ("out.png: cannot be written (No space" in cli(*command, "--method", "omp", code=code).err) == (
         code == 2
     )

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 from sparsense import datasets
 from sparsense.apps import deconvolution, doa, linear, mimo, mmtc, ndt, ptychography, rain
 from sparsense.apps.common.stacks import member as member_of
-from sparsense.apps.deconvolution import pieces, survey
+from sparsense.apps.deconvolution import pieces
 from sparsense.datasets import (
     InputError,
     open_result,
@@ -104,26 +104,6 @@ def test_a_streamed_file_equals_the_section_in_memory(cli, small_pieces, tmp_pat
         pd.read_csv("e.csv"), deconvolution.event_table(expected), rtol=1e-4, atol=1e-7
     )
     assert sorted(os.listdir()) == ["a.png", "e.csv", "in.sgy", "out.nc", "out.sgy"]
-
-
-@pytest.mark.parametrize(("options", "kept"), [([], 3), (["--phase", "10"], 0)])
-def test_a_stopped_survey_resumes_unless_its_options_changed(cli, small_pieces, monkeypatch, options, kept):
-    write_segy(cube(), "in.sgy")
-    cli("seismic", "in.sgy", "-o", "whole.nc", *options)
-    solve, calls = survey.solve_traces, []
-
-    def stopping(*arguments):
-        calls.append(1)
-        if len(calls) == 4:
-            raise KeyboardInterrupt
-        return solve(*arguments)
-
-    monkeypatch.setattr(survey, "solve_traces", stopping)
-    cli("seismic", "in.sgy", "-o", "out.nc", code=130)
-    assert not os.path.exists("out.nc")
-    assert f"6, of which {kept} were" in cli("seismic", "in.sgy", "-o", "out.nc", *options).out
-    assert len(calls) == 4 + 6 - kept
-    xr.testing.assert_identical(open_result("out.nc"), open_result("whole.nc"))
 
 
 def test_a_killed_worker_changes_nothing(cli, small_pieces, client, tmp_path):
