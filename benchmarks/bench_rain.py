@@ -1,15 +1,21 @@
-"""Rain tracking with default settings, beside connected components in space and time."""
+"""Rain tracking with default settings: its areas, its motion against radar, its nowcast and its cost."""
+
+import warnings
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from common import DATA, figure, heading, peak_megabytes, run, timed
 from scipy import ndimage, sparse
 from sklearn.metrics import adjusted_rand_score
+from stress_rain import motion_shares
 
 from sparsense.apps.rain import track
 from sparsense.apps.rain.network import Network
 from sparsense.datasets import read_gauges, simulate_rain
 from sparsense.datasets.rain.gauges import to_points
+from sparsense.datasets.simulators.rainfields import simulate_rain_field
+from sparsense.operators import InputWarning
 
 FIELD = DATA / "rain/field"
 
@@ -64,7 +70,9 @@ def storms(collide=False):
         return
     figure("seconds", np.median(seconds))
     large = simulate_rain(9320, storms=80, rng=100)
-    figure("time for ten times the stations", timed(lambda: track(large), 2)[1] / np.median(seconds))
+    figure(
+        "time for ten times the stations", timed(lambda: track(large), 2)[1] / np.median(seconds), "<=", 12
+    )
     code = "import sparsense.datasets as d, sparsense.apps.rain as r; r.track(d.simulate_rain())"
     figure("peak MB", peak_megabytes(code), "<", 1000)
 
@@ -97,6 +105,69 @@ def gothenburg():
     return gauges.rainfall_amount, *(values[nearest] for values in radar_motion(radar))
 
 
+def radar_sampled():
+    """The sets of gauges under real radar, by name."""
+    names = "openmrg_radar_140_buckets", "radolan_rw_20221018_hourly", "radolan_ry_20210823"
+    return {name: xr.load_dataset(FIELD / f"{name}.nc") for name in names}
+
+
+def measured_motion():
+    heading("Shares of the rain with a right and a wrong motion, against radar")
+    shares = []
+    for name, data in radar_sampled().items():
+        rain = data.rainfall_amount
+        shares.append(
+            motion_shares(track(rain), rain.values, data.radar_u.values / 3.6, data.radar_v.values / 3.6)
+        )
+        figure(name, "{:.2f} right, {:.2f} wrong".format(*shares[-1]))
+    figure("mean right", np.mean(shares, axis=0)[0], ">=", 0.7)
+    figure("mean wrong", np.mean(shares, axis=0)[1], "<=", 0.15)
+    rain, east, north = gothenburg()
+    for step in (None, "5min"):
+        result = track(rain, resample=step)
+        at = rain.indexes["time"].get_indexer(result.time.values, "nearest")
+        right, wrong = motion_shares(result, result.rain.values, east[at], north[at])
+        figure(f"ten gauges in Gothenburg at {step or '1min'}, wrong ({right:.2f} right)", wrong, "<=", 0.2)
+
+
+def measured_nowcast():
+    """Each nowcast sees only the six hours before it. They are made each hour in which it rains."""
+    heading("Critical success index of the step that holds minute 30, at 0.5 and 2 mm/h")
+    for name, data in radar_sampled().items():
+        rain, seconds = data.rainfall_amount, float(np.diff(data.time)[0] / np.timedelta64(1, "s"))
+        ahead, hour = int(np.ceil(1800 / seconds)), round(3600 / seconds)
+        rates = []
+        for now in range(2, rain.sizes["time"] - ahead, hour):
+            if (rain[:, now] > 0).mean() > 0.02:
+                result = track(rain[:, max(0, now + 1 - 6 * hour) : now + 1], nowcast="30min")
+                rates.append([rain[:, now + ahead], result.nowcast[:, -1], rain[:, now]])
+        true, *forecasts = np.swapaxes(rates, 0, 1) * hour
+        for level in (0.5, 2):
+            ours, persistence = (
+                np.sum((one >= level) & (true >= level))
+                / np.sum(((one >= level) | (true >= level)) & (true >= 0))
+                for one in forecasts
+            )
+            figure(
+                f"{name}, {len(rates)} nowcast(s), {level} mm/h, against persistence", ours, ">", persistence
+            )
+
+
+def scaling():
+    heading("Rain fields over 12 hours in steps of 10 minutes")
+    track(simulate_rain(100, 12, storms=1, rng=0))
+    scenes = {
+        "200 gauges over 150 km": (200, 150e3),
+        "ten times the gauges": (2000, 150e3),
+        "ten times the gauges and the area": (2000, 474e3),
+    }
+    seconds = []
+    for name, (stations, side) in scenes.items():
+        rain = [simulate_rain_field(stations, 72, side=side, rng=seed).rainfall_amount for seed in range(3)]
+        seconds.append(sum(timed(partial(track, one), 2)[1] for one in rain) / len(rain))
+        figure(f"time of {name} ({seconds[-1]:.2f} s)", seconds[-1] / seconds[0], "<=", 12)
+
+
 def measured_gauges():
     heading("OpenRainER and Amsterdam")
     result = track(read_gauges(DATA / "rain/openrainer_gauges_8d.nc"))
@@ -118,4 +189,5 @@ with tempfile.TemporaryDirectory() as d:
 
 
 if __name__ == "__main__":
-    run(storms, collisions, measured_gauges)
+    warnings.simplefilter("ignore", InputWarning)
+    run(storms, collisions, scaling, measured_motion, measured_nowcast, measured_gauges)

@@ -61,8 +61,8 @@ def left_out_errors(
 ) -> tuple[Array, Array]:
     """Squared errors (tile, model, velocity), and the number of predictions in each tile.
 
-    `values` (site, time) are float32. `tiles` (site, time) numbers
-    each reading's tile among `count`, in runs of steps, or is negative where it is not to be predicted. `velocities` are shifts in a step.
+    `values` (site, time) are float32. `tiles` (site, time) numbers each reading's tile among `count`, in runs
+    of steps, or is negative where it is not to be predicted. `velocities` are shifts in a step.
     """
     errors = np.zeros((count, len(models), len(TRUSTS), len(velocities)), np.float32)
     counts, now = np.zeros(count), np.zeros(len(velocities))

@@ -12,7 +12,7 @@ from .velocities import FEW_GAUGES, LONG_STEP, STANDING, TOO_FAST, UNCLEAR, Moti
 # The tracks should hold this share of the rain, and this share of theirs should have a right motion.
 TRACKED, MEASURED = 0.5, 0.75
 REMEDIES = {
-    FEW_GAUGES: "motion takes four gauges that are further apart than slow rain goes in a step, and two steps",
+    FEW_GAUGES: "motion takes two steps, and four gauges further apart than slow rain goes in one",
     LONG_STEP: "use shorter steps or a wider network",
     TOO_FAST: "raise --max-speed, and check the gauges' clocks",
     STANDING: "the rain stands still, or changes before it reaches the next gauge",

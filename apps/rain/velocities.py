@@ -51,7 +51,7 @@ def agree(estimates: Array, truths: Array) -> Array:
 
 
 def rain_by(labels: Array, count: int, area: Array, amount: Array) -> csr_array:
-    """The rain (track, label) of each track in each of `count` tiles or regions. A label of -1 is the last."""
+    """The rain (track, label) of each track in `count` tiles or regions. A label of -1 is the last."""
     inside = (area > 0) & (amount > 0)
     return csr_array((amount[inside], (area[inside] - 1, labels[inside] % count)), (int(area.max()), count))
 

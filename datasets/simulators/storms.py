@@ -57,7 +57,7 @@ def simulate_rain(
     (50, 12)
     """
     rng, side = np.random.default_rng(rng), np.sqrt(as_count(stations, "stations") * AREA)
-    place, hour = rng.uniform(-side / 2, side / 2, (stations, 2)), np.arange(as_count(hours, "hours"))
+    place, hours = rng.uniform(-side / 2, side / 2, (stations, 2)), as_count(hours, "hours")
     rain, area = np.zeros((stations, hours)), np.zeros((stations, hours), np.int32)
     speed, heading = rng.uniform(20, 55, as_count(storms, "storms", 0)), rng.normal(80, 45, storms) % 360
     placed = np.full((storms, hours, 3), np.nan)  # x, y and radius
