@@ -29,7 +29,7 @@ FEW_SITES, ELONGATION, AXES = 50, 8.0, 8
 # The sites that a prediction may draw on: those that fast rain comes from in a step, within these bounds.
 CANDIDATES = (32, 256)
 # The error of a gauge is like the change over this share of the spacing.
-NUGGET = 0.5
+NUGGET = 0.8
 # Predictions reach so many steps or seconds back, by when the pattern is another.
 LAGS, MEMORY = 6, 7200.0
 # Rain begins after so many dry seconds, and counts as new for so many. That weighs this much.

@@ -17,7 +17,9 @@ KM_H = 1 / 3.6
 # Steps are joined until rain of this speed goes from one gauge to the next in one, up to so many seconds.
 FAST, LONGEST_STEP = 90 * KM_H, 1200.0
 # Gauges are one site if rain of this speed passes from one to the other within a step.
-SLOW = 11 * KM_H
+SLOW = 15 * KM_H
+# Tips up to so many seconds apart are of the same rain.
+FILLING = 1800.0
 # An unknown reading is filled from so many neighbours.
 FILLERS = 6
 # In mm/h. Rain is lognormal, and the log of this plus the rate has errors of one size.
@@ -43,6 +45,24 @@ def in_blocks(values: Array, size: int) -> tuple[Array, Array]:
 def block_of(steps: int, size: int) -> Array:
     """The block of `in_blocks` that holds each step."""
     return (np.arange(steps) + -steps % size) // size
+
+
+def spread_tips(rate: Array, seconds: float) -> Array:
+    """`rate` (station, time) with each tip of a bucket spread over the steps since the tip before.
+
+    In light rain a bucket takes several steps to fill. A gauge's least reading is taken as its tip.
+    """
+    wet, step = rate > 0, np.arange(rate.shape[1], dtype=np.int32)
+    tip = np.min(rate, axis=1, where=wet, initial=np.inf)
+    last = np.maximum.accumulate(np.where(rate != 0, step, -1), axis=1)[:, :-1]
+    station, before = np.nonzero(wet[:, 1:] & (last >= 0))
+    end, gap = before + 1, before + 1 - last[station, before]
+    spread = rate.copy()
+    for length in range(2, int(FILLING // seconds) + 1):
+        rows, ends = station[gap == length], end[gap == length]
+        spread[rows, ends] -= tip[rows]
+        spread[rows[:, None], ends[:, None] - np.arange(length)] += tip[rows, None] / length
+    return spread
 
 
 def as_sites(network: Network, rate: Array, seconds: float) -> Sites:

@@ -20,7 +20,7 @@ from .network import Network
 from .nowcast import labelled, lead_steps, make_nowcast
 from .paths import Paths, find_paths
 from .showers import false_rate, find_rain, support
-from .sites import KM_H, Sites, as_sites, block_of, in_blocks
+from .sites import KM_H, Sites, as_sites, block_of, in_blocks, spread_tips
 from .velocities import Motion, measure, tile_shares, track_chances
 
 # Radar shows rain at 100 km/h and more, and a motion has to lie well inside the limit to be measured.
@@ -45,24 +45,25 @@ class Analysis(NamedTuple):
 def _analyse(
     network: Network,
     rate: Array,
-    wet: Array,
     seconds: float,
     max_speed: float,
     weighted: bool,
     progress: Callable[[float], None],
 ) -> Analysis:
     """Find the rain, measure its motion, find the rain again along that motion, and link it."""
-    known = ~np.isnan(rate)
+    known, wet, dry = ~np.isnan(rate), rate > 0, rate == 0
+    rate = spread_tips(rate, seconds)
+    raining = rate > 0
     strength = np.minimum(np.sqrt(rate / np.median(rate[wet])), 2) if weighted and wet.any() else 1
-    signal = np.where(known, wet * strength, np.nan).astype(np.float32)
-    supported = support(network, wet, known)
-    false = false_rate(wet, known, supported)
+    signal = np.where(known, raining * strength, np.nan).astype(np.float32)
+    supported = support(network, raining, known)
+    false = false_rate(raining, known, supported)
     rain = find_rain(signal, supported, false)
     sites = as_sites(network, rate, seconds)
     evidence = weigh_velocities(sites, rain, max_speed, lambda share: progress(0.1 + 0.7 * share))
     flow = regional_flow(evidence, seconds)
     rain = find_rain(signal, support(network, rain, known, flow), false)
-    areas = tidy_areas(network, follow_areas(network, rain, rate, flow), wet, known & ~wet, false)
+    areas = tidy_areas(network, follow_areas(network, rain, rate, flow), wet, dry, false)
     return Analysis(seconds, rate, sites, evidence, flow, areas)
 
 
@@ -164,7 +165,7 @@ def track(
     wet, joined = amount >= least, max(1, int(SHORTEST_STEP // step))
     sums, counts = in_blocks(np.where(amount < least, 0, amount), joined)
     rate = np.where(counts > 0, sums / np.maximum(counts, 1) * (3600 / step), np.nan)
-    found = _analyse(network, rate, sums > 0, step * joined, fastest, weighted, report)
+    found = _analyse(network, rate, step * joined, fastest, weighted, report)
 
     area = np.zeros(given.shape, np.int32)
     area[order] = np.where(amount < least, 0, found.areas.number[:, block_of(given.shape[1], joined)])
