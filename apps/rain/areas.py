@@ -18,7 +18,7 @@ MAX_GAP, MAX_CONTACT = 1, 6
 # An area seen in fewer steps is part of the one that it came from or went into.
 MATURE = 3
 # An area and a patch are linked if they share this much of the smaller one's rain.
-OVERLAP = 0.25
+OVERLAP = 0.12
 # So many stations that turn wet at once beside an area are a new one, if they add more than this share to it.
 OUTBREAK, GROWTH = 8, 0.25
 # A footprint covers this share of the distance to a station's farthest neighbour.
@@ -201,7 +201,8 @@ def tidy_areas(network: Network, areas: Areas, wet: Array, dry: Array, false: fl
         return (readings < least) | (widest < least // MATURE)
 
     readings, steps, widest = _extents(areas.number, wet, count)
-    host = _hosts(areas, by_chance(readings, widest) | (steps < min(MATURE, wet.shape[1])))
+    rejoined = (areas.split_from == areas.merged_into) & (areas.split_from > 0)
+    host = _hosts(areas, by_chance(readings, widest) | (steps < min(MATURE, wet.shape[1])) | rejoined)
     readings, _, widest = _extents(host[areas.number], wet, count)
     host[by_chance(readings, widest)[host]] = 0
     number = np.where(dry, 0, host[areas.number])

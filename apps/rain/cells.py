@@ -64,6 +64,7 @@ def find_patches(network: Network, rain: Array, rate: Array) -> tuple[Array, Arr
     number = np.full(rain.shape, -1, np.int32)
     number[station, step] = np.arange(len(step))
     beside = np.where(network.near[station], number[network.neighbours[station], step[:, None]], -1)
+    beside = np.c_[beside, number[network.surrounding()[station], step[:, None]]]
     one, other = np.nonzero(beside >= 0)[0], beside[beside >= 0]
     nearest = rate[np.c_[station, network.neighbours[station, :SMOOTHED]], step[:, None]]
     height = np.nansum(nearest, axis=1) / np.maximum(np.isfinite(nearest).sum(axis=1), 1)

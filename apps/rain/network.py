@@ -10,6 +10,9 @@ from sparsense.operators.checks import Array
 NEIGHBOURS = 9
 # A station further than this many times the usual farthest neighbour is none.
 REMOTE = 3.0
+# Rain on both sides of a hole in the network is one, if that is at most so many times as wide. It is looked
+# for in so many directions.
+HOLE, SECTORS = 1.5, 6
 
 
 def compass(points: Array) -> Array:
@@ -57,6 +60,17 @@ class Network:
     def in_space(self, station: Array, vectors: Array) -> Array:
         """`vectors` (..., 2), east and north at each `station`, in the three coordinates of `points`."""
         return np.einsum("...i,...ij->...j", vectors, self.axes[station])
+
+    def surrounding(self) -> Array:
+        """(station, sector): the nearest station in each direction, or itself. This Yao graph spans holes."""
+        own, wide = np.arange(len(self.points)), Network(self.points, SECTORS * NEIGHBOURS)
+        east, north = np.moveaxis(self.offsets(own, wide.neighbours), -1, 0)
+        sector = np.floor(np.arctan2(east, north) / (2 * np.pi) * SECTORS) % SECTORS
+        found = np.repeat(own[:, None], SECTORS, axis=1)
+        for rank in reversed(range(sector.shape[1])):
+            close = wide.distance[:, rank] <= HOLE * np.median(self.reach)
+            found[close, sector[close, rank].astype(int)] = wide.neighbours[close, rank]
+        return found
 
     def offsets(self, station: Array, others: Array) -> Array:
         """Metres east and north (station, other, 2) from each `station` to its `others`."""

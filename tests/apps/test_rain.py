@@ -69,11 +69,12 @@ def test_dry_weather_and_false_readings_alone_give_no_track(tmp_path):
     plot(result).savefig(tmp_path / "dry.png")
 
 
-def test_period_resampling_gaps_and_rates(scene):
+def test_period_resampling_gaps_and_rates():
+    scene = simulate_rain(200, 48, storms=2, rng=1)
     hourly = track(scene, start="2024-06-01T07:00", end="2024-06-01")
     assert hourly.sizes["time"] == 17
-    summed = track(scene.fillna(0), resample="3h").rain
-    np.testing.assert_allclose(summed[:, 1], scene.rainfall_amount.fillna(0)[:, 3:6].sum("time"))
+    whole = simulate_rain(200, 12, storms=1, missing=0, rng=0).rainfall_amount
+    np.testing.assert_allclose(track(whole, resample="3h").rain[:, 1], whole[:, 3:6].sum("time"))
     assert track(scene.drop_isel(time=[10, 11])).rain[:, 10:12].isnull().all()
     flux = (scene.rainfall_amount / 3600).assign_attrs(units="kg m-2 s-1")
     xr.testing.assert_allclose(track(flux).rain, track(scene).rain)
