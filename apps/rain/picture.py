@@ -14,7 +14,7 @@ from ..common.sheets import draws_stacks
 from .maps import as_map, minute, motion_arrows, unwrapped
 from .tables import path_of
 
-DRAWN = 10
+DRAWN, PARTS = 10, 5
 
 
 def _stations(figure: Figure, chart: Axes, result: xr.Dataset) -> None:
@@ -34,12 +34,9 @@ def _stations(figure: Figure, chart: Axes, result: xr.Dataset) -> None:
 def _path(chart: Axes, result: xr.Dataset, index: int, colour: Array) -> tuple[float, float]:
     """Draw a track's centroid, and return the middle of its path."""
     _, x, y = path_of(result, index)
-    # The centroid of a few wet gauges jumps about, so the map shows a running mean.
-    width = 1 + 2 * (len(x) // 8)
-    x, y = (
-        np.convolve(np.pad(a, width // 2, "edge"), np.ones(width) / width, "valid")
-        for a in (unwrapped(result, x), y)
-    )
+    # The centroid of a few wet gauges jumps about, so the map shows its mean over parts of the track's life.
+    parts = np.array_split(np.c_[unwrapped(result, x), y], min(len(x), PARTS))
+    x, y = np.transpose([part.mean(axis=0) for part in parts])
     number, speed = int(result.track[index]), float(result.speed[index]) * 3.6
     motion = f"{speed:.0f} km/h" if np.isfinite(speed) else "no speed"
     chart.plot(x, y, "-", color=colour, label=f"{number}: {minute(result.start.values[index])}, {motion}")

@@ -32,7 +32,7 @@ def _faults(result: xr.Dataset) -> str:
 def _nowcast(result: xr.Dataset) -> str:
     arrival, amount, length = result.arrival.values, result.nowcast_amount.values, float(result.lead[-1])
     unseen = np.count_nonzero(result.horizon.values < length)
-    beyond = f"; {unseen} gauge(s) get their air from outside the network by then" if unseen else ""
+    beyond = f"; {unseen} gauge(s) are downwind of the network's edge" if unseen else ""
     if np.isnat(arrival).all():
         return f"no rain in the next {length / 60:g} min{beyond}"
     return (

@@ -42,6 +42,12 @@ class Analysis(NamedTuple):
     areas: Areas
 
 
+def _rates(amount: Array, step: float, joined: int) -> Array:
+    """mm/h over `joined` steps, from the mm in each `step` of seconds."""
+    sums, counts = in_blocks(amount, joined)
+    return np.where(counts > 0, sums / np.maximum(counts, 1) * (3600 / step), np.nan)
+
+
 def _analyse(
     network: Network,
     rate: Array,
@@ -73,8 +79,9 @@ def _motion(found: Analysis) -> tuple[Motion, float]:
     chances = track_chances(evidence, found.flow, area, found.rate)
     supported = tile_shares(evidence, area, found.rate) @ evidence.readings > 0
     width = np.sqrt(6 * points.var(axis=0).sum())  # the side, if the network is a square
-    motion = measure(chances, evidence.velocities, supported, width / found.seconds)
-    return motion, left_out_skill(evidence, area, found.rate, found.seconds)
+    skill = left_out_skill(evidence, area, found.rate, found.seconds)
+    motion = measure(chances, evidence.velocities, supported, width / found.seconds, skill.significance)
+    return motion, skill.gain
 
 
 def _track_variables(paths: Paths, motion: Motion, areas: Areas, time: Array, step: float) -> dict[str, Any]:
@@ -163,29 +170,31 @@ def track(
     everywhere = to_points(rain.lon.values, rain.lat.values)
     network, amount = Network(everywhere[order]), given[order]
     wet, joined = amount >= least, max(1, int(SHORTEST_STEP // step))
-    sums, counts = in_blocks(np.where(amount < least, 0, amount), joined)
-    rate = np.where(counts > 0, sums / np.maximum(counts, 1) * (3600 / step), np.nan)
+    rate = _rates(np.where(amount < least, 0, amount), step, joined)
     found = _analyse(network, rate, step * joined, fastest, weighted, report)
 
     area = np.zeros(given.shape, np.int32)
     area[order] = np.where(amount < least, 0, found.areas.number[:, block_of(given.shape[1], joined)])
-    paths, (motion, skill) = find_paths(network, area[order], amount), _motion(found)
+    (motion, skill), areas, ahead = _motion(found), found.areas, xr.Dataset()
+    if leads is not None:
+        rates = make_nowcast(
+            everywhere, network, found.sites, found.evidence, found.flow, leads, found.seconds
+        )
+        ahead = labelled(*rates, leads, rain.time.values[-1])
+    del found, rate  # the paths of a long record need the memory
+    paths = find_paths(network, area[order], amount)
     share = float(paths.rain.sum() / (np.sum(amount[wet], dtype=float) or 1))
     result = xr.Dataset(
         {
             "area": (rain.dims, area, {"units": "1"}),
             "rain": (rain.dims, given, {"units": "mm"}),
             "fault": ("station", screened.fault.values),
-            **_track_variables(paths, motion, found.areas, rain.time.values, step),
+            **_track_variables(paths, motion, areas, rain.time.values, step),
+            **ahead.data_vars,
         },
         {**rain.coords, "track": np.arange(len(paths.rain)) + 1},
         {"check": check_tracks(motion, paths.rain, share, skill, wet.any())},
     )
-    if leads is not None:
-        ahead = make_nowcast(
-            everywhere, network, found.sites, found.evidence, found.flow, leads, found.seconds
-        )
-        result = result.merge(labelled(*ahead, leads, rain.time.values[-1]))
     for name in ("track_lon", "track_lat", "area"):
         result[name].encoding["zlib"] = True
     report(1.0)

@@ -14,11 +14,14 @@ from .motion import CHANGE, FINEST, Evidence, Flow, pooled
 SPEED_TOLERANCE, HEADING_TOLERANCE = 0.3, 30.0
 # It is given if it is right with at least this probability.
 SURE = 0.6
+# No motion is given unless it beats its opposite at left-out gauges by so many standard errors.
+SIGNIFICANT = 2.0
 
 FEW_GAUGES = "too few gauges or steps"
 LONG_STEP = "the step is too long for the network"
 TOO_FAST = "at the speed limit"
 STANDING = "no motion shows"
+UNCONFIRMED = "left-out gauges do not confirm it"
 UNCLEAR = "no one motion fits the gauges"
 
 
@@ -79,8 +82,13 @@ def likeliest(chances: Array, velocities: Array) -> Array:
     return around @ velocities / around.sum(axis=1, keepdims=True)
 
 
-def measure(chances: Array, velocities: Array, supported: Array, crossing: float) -> Motion:
-    """The tracks' motions. Rain at the speed `crossing` passes the network in a step."""
+def measure(
+    chances: Array, velocities: Array, supported: Array, crossing: float, significance: float
+) -> Motion:
+    """The tracks' motions. Rain at the speed `crossing` passes the network in a step.
+
+    A track is `supported` if any of its readings was predicted. `significance` is that of the check.
+    """
     estimate, (speeds, headings) = likeliest(chances, velocities), polar(velocities)
     speed, heading = polar(estimate)
     probability = np.sum(chances * agree(estimate, velocities), axis=1)
@@ -95,6 +103,7 @@ def measure(chances: Array, velocities: Array, supported: Array, crossing: float
         STANDING: chances @ (speeds < 1.5 * speeds[1]) >= SURE,
         LONG_STEP: (chances @ (speeds > crossing) > 1 - SURE),
         UNCLEAR: probability < SURE,
+        UNCONFIRMED: np.full(len(speed), significance < SIGNIFICANT),
     }
     reason = np.select(list(reasons.values()), list(reasons), "")
     moving = np.where(reason == "", 1, np.nan)

@@ -54,13 +54,14 @@ def test_the_motion_of_each_kind_of_rain_is_found_among_faulty_gauges(kind, spee
 def test_motion_that_cannot_be_measured_is_nan_with_a_reason():
     fast = simulate_rain_field(100, 30, side=80e3, speed=25, rng=0).rainfall_amount
     rng = np.random.default_rng(0)
-    scenes = {
-        "too few gauges": (fast[:3], {}),
-        "at the speed limit": (fast, {"max_speed": 15}),
-        "no ": (gauges(lambda x, y, t: storm(x, y, 60) * (1 + 0.3 * np.sin(3 * t))), {}),
-        "no one motion": (fast.copy(data=rng.exponential(1, fast.shape).round(1)), {}),
-    }
-    for reason, (rain, options) in scenes.items():
+    scenes = [
+        ("too few gauges", fast[:3], {}),
+        ("at the speed limit", fast, {"max_speed": 15}),
+        ("no motion shows", gauges(lambda x, y, t: storm(x, y, 60) + 0 * t), {}),
+        ("", fast.copy(data=rng.exponential(1, fast.shape).round(1)), {}),
+        *(("", fast.copy(data=rng.permutation(fast.values)), {}) for _ in range(3)),  # in the wrong places
+    ]
+    for reason, rain, options in scenes:
         result = track(rain, **options)
         top = result.isel(track=result.total_rain.argmax("track"))
         assert np.isnan([top.speed, top.heading, top.speed_error, top.heading_error]).all()
