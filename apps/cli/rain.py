@@ -164,7 +164,7 @@ def _process(
     def write_geojson(path: Path) -> None:
         path.write_text(json.dumps(rain.track_geojson(result), allow_nan=False))
 
-    writers: dict[str, Any] = {
+    writers: dict[Any, Any] = {
         ".gif": lambda path: rain.animate(result, path, file.name),
         **dict.fromkeys(GEOJSON, write_geojson),
     }

@@ -29,7 +29,7 @@ def _frame_steps(area: Array) -> list[Array]:
     size = 1
     while len(first := np.unique(np.flatnonzero(active) // size) * size) > MOST_FRAMES:
         size += 1 + size // 4
-    return [np.arange(step, min(step + size, len(active))) for step in first]
+    return [np.arange(step, min(step + size, area.shape[1])) for step in first]
 
 
 def _frames(result: xr.Dataset, title: str) -> Iterator[Image.Image]:

@@ -1,5 +1,7 @@
 """What the maps of rain share."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -40,7 +42,13 @@ def motion_arrows(
     speed, heading = result.speed.values[tracks] * 3.6, np.radians(result.heading.values[tracks])
     if (known := np.isfinite(heading)).any():
         east, north = speed * np.sin(heading), speed * np.cos(heading)
-        style = {"scale": 60, "scale_units": "inches", "units": "inches", "width": 0.04, "zorder": 4}
+        style: dict[str, Any] = {
+            "scale": 60,
+            "scale_units": "inches",
+            "units": "inches",
+            "width": 0.04,
+            "zorder": 4,
+        }
         arrows = (values[known] for values in (lon, lat, east, north))
         axes.quiver(*arrows, color=colours[known], edgecolor="k", linewidth=0.6, **style)
 

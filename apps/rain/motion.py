@@ -78,7 +78,7 @@ class Flow(NamedTuple):
 def variograms(sites: Sites) -> list[Variogram]:
     lags = int(max(1, min(LAGS, sites.rate.shape[1] // 2, MEMORY // sites.seconds)))
     models = [Variogram(speed * sites.seconds, NUGGET * sites.network.spacing, lags) for speed in EVOLUTIONS]
-    axes = np.arange(AXES) * np.pi / AXES if len(sites.rate) <= FEW_SITES else []
+    axes = np.arange(AXES if len(sites.rate) <= FEW_SITES else 0) * np.pi / AXES
     return models + [models[1]._replace(elongation=ELONGATION, axis=float(axis)) for axis in axes]
 
 

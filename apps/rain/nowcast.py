@@ -36,6 +36,10 @@ def lead_steps(nowcast: str | float, seconds: float) -> int:
         raise InputError(
             f"nowcast is {nowcast!r}; pass a period of up to {LONGEST_HOURS}h, such as 30min or 1h"
         )
+    if seconds > LONGEST_HOURS * 3600:
+        raise InputError(
+            f"a step of {seconds / 3600:g} h is too long for a nowcast; pass hourly or finer readings"
+        )
     return max(1, int(np.ceil(hours * 3600 / seconds - 1e-9)))
 
 
@@ -86,6 +90,10 @@ def make_nowcast(
     The stations are at `points`. The `flow` is known at those of `network`, in steps of `seconds`.
     """
     velocity, sure = _latest_motion(points, network, evidence, flow, seconds)
+    if 2 * sites.known[:, -1].sum() < sites.known.sum(axis=0).max():
+        concern(
+            "most gauges have not reported the last step, so the nowcast misses rain; pass an earlier --end"
+        )
     if sure < SURE / 2 and sites.rate[:, -1].max() >= ARRIVED:
         concern("the latest rain has no clear motion, so the nowcast says little; check it against radar")
     # A site's step may be longer than the gauges', and its middle then lies further back.

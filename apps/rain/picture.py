@@ -1,5 +1,7 @@
 """Tracks on the station map, with a timeline and the nowcast."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
@@ -41,7 +43,7 @@ def _path(chart: Axes, result: xr.Dataset, index: int, colour: Array) -> tuple[f
     motion = f"{speed:.0f} km/h" if np.isfinite(speed) else "no speed"
     chart.plot(x, y, "-", color=colour, label=f"{number}: {minute(result.start.values[index])}, {motion}")
     chart.plot(x[0], y[0], "o", color=colour, markersize=4)
-    style = {"textcoords": "offset points", "color": colour, "ha": "right", "weight": "bold"}
+    style: dict[str, Any] = {"textcoords": "offset points", "color": colour, "ha": "right", "weight": "bold"}
     chart.annotate(str(number), (x[0], y[0]), (-4, 4), **style)
     return x[len(x) // 2], y[len(y) // 2]
 
@@ -88,7 +90,8 @@ def plot(result: xr.Dataset, title: str = "Rain tracks") -> Figure:
     count, maps = result.sizes["track"], ["tracks", "nowcast"] if "nowcast" in result else ["tracks"]
     heading = f"{title}: {count} track(s)" + f", the {DRAWN} rainiest in colour" * (count > DRAWN)
     figure = new_figure(result, heading, 8 + 5 * len(maps), 10)
-    axes = figure.subplot_mosaic([maps, ["timeline"] * len(maps)], height_ratios=[3, 1])  # type: ignore[arg-type]
+    layout: Any = [maps, ["timeline"] * len(maps)]
+    axes = figure.subplot_mosaic(layout, height_ratios=[3, 1])
     chart, drawn = axes["tracks"], np.argsort(-result.total_rain.values)[:DRAWN]
     colours = colormaps["tab10"](np.arange(len(drawn)))
     _stations(figure, chart, result)

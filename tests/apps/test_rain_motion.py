@@ -132,6 +132,9 @@ def test_the_nowcast_has_the_arrival_and_the_amount():
     assert ours < 0.6 * persistence
     assert result.nowcast_amount.sum() == pytest.approx(future.sum(), rel=0.3)
     assert result.horizon[PLACE[:, 0].argmin()] < 3600 == result.horizon.median()
+    assert (
+        "not reported the last step" in track(whole.where(whole.time < whole.time[-1]), nowcast=900).concerns
+    )
     for wrong in ("soon", "60", "-1h", "2d", np.nan):
         with pytest.raises(InputError, match="nowcast is"):
             track(whole, nowcast=wrong)
