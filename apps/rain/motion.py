@@ -39,8 +39,8 @@ DRY_SPELL, ONSET, ONSET_WEIGHT = 1800.0, 900.0, 0.3
 IN_PLACE, LASTING = 0.6, 4 * 3600.0
 # Two lines between sites fix a velocity, and a further site has to confirm it.
 LEAST_SITES = 4
-# Tiles last so many seconds. Regions are tiles within so many metres.
-WINDOW, REGION = 1800.0, 25e3
+# Tiles last so many seconds.
+WINDOW = 1800.0
 # The log-likelihoods of all tiles may take so many entries of 4 bytes, and are pooled in parts of so many.
 MOST_ENTRIES, PART_ENTRIES = 1 << 25, 1 << 20
 # The metres and seconds over which the motion is about the same: closely, and roughly.
@@ -171,23 +171,34 @@ def pooled(weights: csr_array, evidence: Evidence) -> Array:
     return summed(csr_array(weights * (TEMPER * evidence.weight)), evidence.log_likelihood)
 
 
+def _regional(
+    evidence: Evidence, scale: tuple[float, float], prior: Array, of_tile: Array
+) -> tuple[Array, Array]:
+    """The probabilities (region, velocity) from the tiles within `scale`, and the region of each tile.
+
+    Regions are half as large as the scale. `of_tile` is each tile's row of the `prior`.
+    """
+    district = cover(group_means(evidence.group, evidence.place), scale[0] / 2)[evidence.group]
+    region = np.unique(np.c_[district, evidence.time // (scale[1] / 2)], axis=0, return_inverse=True)[
+        1
+    ].ravel()
+    members = csr_array((np.ones(len(region), np.float32), (region, np.arange(len(region)))))
+    centres, sums = group_means(region, np.c_[evidence.place, evidence.time]), pooled(members, evidence)
+    weights = _kernel(centres[:, :3], centres[:, 3], scale)
+    mixed = csr_array((np.ones(len(region), np.float32), (region, of_tile))) @ prior
+    for part in spans(len(sums), max(1, PART_ENTRIES // sums[0].size)):
+        mixed[part] = advection.posterior(summed(weights[part], sums), mixed[part])
+    return mixed, region
+
+
 def regional_flow(evidence: Evidence, seconds: float) -> Flow:
     """The motion near each reading, with that of the wider region as its prior. A step has `seconds`."""
-    velocities, tiles = evidence.velocities, len(evidence.time)
-    chances = np.full((1, len(velocities)), 1 / len(velocities), np.float32)
-    region = np.zeros(0, int)
-    if tiles:
-        district = cover(group_means(evidence.group, evidence.place), REGION)[evidence.group]
-        region = np.unique(np.c_[district, evidence.time // WINDOW], axis=0, return_inverse=True)[1].ravel()
-        centres = group_means(region, np.c_[evidence.place, evidence.time])
-        sums = pooled(csr_array((np.ones(tiles), (region, np.arange(tiles)))), evidence)
-        prior, change = chances.repeat(len(sums), axis=0), advection.spread(velocities, *CHANGE)
-        for scale in (SYNOPTIC, LOCAL):
-            weights, found = _kernel(centres[:, :3], centres[:, 3], scale), np.empty(prior.shape, np.float32)
-            for part in spans(len(sums), max(1, PART_ENTRIES // sums[0].size)):
-                found[part] = advection.posterior(summed(weights[part], sums), prior[part])
-            prior = found @ change
-        chances = np.r_[found, chances]
+    velocities, region = evidence.velocities, np.zeros(len(evidence.time), int)
+    chances = unknown = np.full((1, len(velocities)), 1 / len(velocities), np.float32)
+    if len(region):
+        wide, region = _regional(evidence, SYNOPTIC, unknown, region)
+        local, region = _regional(evidence, LOCAL, wide @ advection.spread(velocities, *CHANGE), region)
+        chances = np.r_[local, unknown]
     return Flow(
         np.append(region, -1).astype(np.int32)[evidence.tile], chances, chances @ velocities * seconds
     )
