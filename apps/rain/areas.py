@@ -184,7 +184,7 @@ def _hosts(areas: Areas, slight: Array) -> Array:
     for area in (np.flatnonzero(slight[1:]) + 1).tolist():
         if other := areas.merged_into[area] or areas.split_from[area]:
             host[area] = root(int(other))
-    return np.array([root(area) for area in host])
+    return np.array([root(area) for area in host.tolist()])
 
 
 def tidy_areas(network: Network, areas: Areas, wet: Array, dry: Array, false: float) -> Areas:
