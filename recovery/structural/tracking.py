@@ -13,7 +13,7 @@ import numpy as np
 from sparsense.operators.base import Band
 from sparsense.operators.checks import Array
 
-from ..runtime import inline, kernel, leaf
+from ..runtime import inline, inner, kernel
 from .columns import State, correlate, list_active, overlap, power, refit_row, subtract, within_sign
 
 # Amplitudes change along a structure by about this share of themselves.
@@ -98,7 +98,7 @@ def _expected(z: Any, mean: Any, age: int, half: float) -> float:
     return half * (power(z) - power(z - mean) / variance - _rough_log(variance))
 
 
-@leaf
+@inner
 def gather_evidence(state: State, row: int, band: Band, prior: Prior, evidence: Array) -> None:
     """The amplitude that each atom would take in place of itself or of its strongest active rival."""
     residual, error, amplitude = state.residual[row], state.error[row], state.amplitude[row]
@@ -115,7 +115,7 @@ def gather_evidence(state: State, row: int, band: Band, prior: Prior, evidence: 
         evidence[j] += correlate(band, residual, j) * error[j]
 
 
-@leaf
+@inner
 def _advance(
     front: Front,
     spare: Front,
@@ -218,7 +218,7 @@ def _crowded(amplitude: Array, j: int, prior: Prior) -> bool:
     return crowded
 
 
-@leaf
+@inner
 def _fuse(state: State, row: int, band: Band, prior: Prior, one: Front, other: Credit, active: Array) -> int:
     """Replace two active atoms by a rival of both, where that is worth more. Returns how often.
 
@@ -251,7 +251,7 @@ def _fuse(state: State, row: int, band: Band, prior: Prior, one: Front, other: C
     return fused
 
 
-@leaf
+@inner
 def _revise(
     state: State, row: int, band: Band, prior: Prior, one: Front, other: Credit, active: Array
 ) -> int:
@@ -283,7 +283,7 @@ def _revise(
     return changes
 
 
-@leaf
+@inner
 def _extend(
     state: State,
     row: int,
