@@ -73,7 +73,9 @@ def _mmtc() -> None:
     from .. import mmtc
 
     frame = simulate_mmtc(rng=0)
-    mmtc.detect_activity(frame.received, frame.pilots, frame.subcarriers, frame.fft_size, frame.taps)
+    mmtc.detect_activity(
+        frame.received, frame.pilots, frame.subcarriers, int(frame.fft_size), int(frame.taps)
+    )
 
 
 def _rain() -> None:

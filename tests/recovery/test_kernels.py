@@ -66,3 +66,9 @@ def _all_loops(values, rank):
 def test_loops_equal_numpy_among_ties(rank):
     values = np.random.default_rng(rank).integers(0, 9, 30).astype(float)
     assert _all_loops(values, rank) == (values.argmax(), values.argmin(), np.sort(values)[-rank])
+
+
+def test_after_the_warm_up_a_command_compiles_nothing(cli):
+    assert "compiled" in cli("warm-up").out
+    command = [sys.executable, "-c", "from sparsense.apps.cli import main; main()", "demo", "seismic"]
+    assert "compiling" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
