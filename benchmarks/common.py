@@ -29,6 +29,11 @@ def peak_megabytes(code):
     return int(done.stdout.split()[-1]) * 1024 / 1e6
 
 
+def spelled(options):
+    """A scene's options in a line."""
+    return " ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in options.items())
+
+
 def heading(text):
     print(f"\n## {text}", flush=True)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from common import spelled
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from stress import Stress
@@ -29,7 +30,7 @@ class Scene:
 
     def __str__(self):
         given = {k: v for k, v in self.options.items() if v and v != np.inf}
-        words = " ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in given.items())
+        words = spelled(given)
         array = f"{self.kind} of {self.data.sizes['sensor']} at {self.spacing:.2f}"
         return f"{array}, {len(self.truth)} source(s), {words}"
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from common import spelled
 from scipy import fft, linalg
 from stress import Stress
 
@@ -76,7 +77,7 @@ class Scene:
 
     def __str__(self):
         given = {k: v for k, v in self.options.items() if v}
-        return " ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in given.items())
+        return spelled(given)
 
     @cached_property
     def clean(self):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from common import spelled
 from scipy import stats
 from stress import Stress
 
@@ -26,7 +27,7 @@ class Scene:
 
     def __str__(self):
         given = {k: v for k, v in self.options.items() if v and v != -np.inf} | {"load": self.load}
-        return " ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in given.items())
+        return spelled(given)
 
     def arguments(self):
         f = self.frame

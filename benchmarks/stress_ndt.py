@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from common import spelled
 from scipy import signal
 from stress import Stress
 
@@ -19,8 +20,7 @@ class Scene:
     options: dict
 
     def __str__(self):
-        shown = (f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in self.options.items() if v)
-        return " ".join(shown)
+        return spelled({k: v for k, v in self.options.items() if v})
 
 
 def scene(rng):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from common import spelled
 from scipy import fft, ndimage
 from stress import Stress
 
@@ -27,9 +28,7 @@ class Scene:
     options: dict
 
     def __str__(self):
-        return " ".join(
-            f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in self.options.items() if v
-        )
+        return spelled({k: v for k, v in self.options.items() if v})
 
 
 def scene(rng):

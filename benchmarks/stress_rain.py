@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from common import figure, heading
+from common import figure, heading, spelled
 from scipy.spatial import KDTree
 from stress import REPORTED, Stress
 
@@ -29,9 +29,7 @@ class Scene:
     options: dict
 
     def __str__(self):
-        return " ".join(
-            f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in self.options.items()
-        )
+        return spelled(self.options)
 
     def shares(self, answer):
         data = self.data

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from common import spelled
 from scipy import fft
 from stress import Stress
 
@@ -47,9 +48,7 @@ class Scene:
     options: dict
 
     def __str__(self):
-        return " ".join(
-            f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in self.options.items()
-        )
+        return spelled(self.options)
 
     def score(self, x):
         """The correlation from a fifth of the peak frequency to three times it, at the best shift."""

@@ -55,8 +55,8 @@ def demo(
         for name, scene in scenes.items():
             file = output / f"{name}-input{scene.endings[0]}"
             scene.simulate(file, seed)
-            page = {"page": output / f"{name}.html"} if report else {}
-            scene.command([file], output=output / f"{name}.nc", plot=output / f"{name}.png", **page)
+            page = output / f"{name}.html" if report else None
+            scene.command([file], output=output / f"{name}.nc", plot=output / f"{name}.png", page=page)
     say(f"The pictures are in {output.resolve()}")
 
 
