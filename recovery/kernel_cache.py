@@ -13,7 +13,7 @@ from typing import Any
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
-_KERNEL = re.compile(rb"\n@(?:kernel|leaf|inner|inline)\b|\nnjit\b")
+_KERNEL = re.compile(rb"\n@(?:kernel|leaf|inner|inline)\b|\nfrom numba\b|\nimport numba\b")
 
 
 @cache

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numba
 
+from .compiler import KernelCompiler
 from .kernel_cache import KernelCache
 
 njit: Any = numba.njit  # its stubs do not know the option _nrt
@@ -24,6 +25,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    "pipeline_class": KernelCompiler,
 }
 
 

@@ -24,7 +24,7 @@ CALLER = (
 def test_the_cache_follows_a_callee_in_another_file_and_survives_damage(tmp_path):
     folder = tmp_path / "package"
     folder.mkdir()
-    for name in ("runtime.py", "kernel_cache.py"):
+    for name in ("runtime.py", "kernel_cache.py", "compiler.py"):
         shutil.copy(Path(recovery.__path__[0], name), folder)
     (folder / "caller.py").write_text(CALLER)
 
