@@ -5,13 +5,14 @@ Distances are taken in the frame that moves with the field, as in Taylor's hypot
 that distance, with a nugget, so the field has no length scale to be estimated.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsense.operators.checks import Array
 
-from .runtime import kernel
+from .runtime import inner, leaf
 
 # Readings that a prediction is made from. The nearest screen off the others.
 STENCIL = 10
@@ -31,11 +32,11 @@ def isotropic(vectors: Array, model: Variogram) -> Array:
     return vectors - (1 - 1 / model.elongation) * (vectors @ along)[..., None] * along
 
 
-@kernel
+@inner
 def _nearest(offsets: Array, east: float, north: float, lead: float, model: Variogram, found: Array) -> int:
     """Fill `found` with the readings nearest in the moving frame, and return how many.
 
-    Its rows are the squared distance, the site, the lag and three coordinates.
+    Its rows are the distance, the site, the lag and three coordinates.
     """
     count, pace = 0, east**2 + north**2 + model.evolution**2
     for site in range(len(offsets)):
@@ -60,36 +61,38 @@ def _nearest(offsets: Array, east: float, north: float, lead: float, model: Vari
     for at in range(count):
         site, age = int(found[1, at]), found[2, at] + lead
         found[3, at], found[4, at] = offsets[site, 0] + east * age, offsets[site, 1] + north * age
-        found[5, at] = model.evolution * age
+        found[0, at], found[5, at] = math.sqrt(found[0, at]), model.evolution * age
     return count
 
 
-@kernel
-def stencils(offsets: Array, velocities: Array, leads: Array, model: Variogram) -> tuple[Array, Array, Array]:
-    """The sites, lags and weights (velocity, STENCIL) that predict the field at the origin.
-
-    `offsets` (site, 2) are where the sites lie. Each of `velocities` (velocity, 2) is a shift in a step, and
-    has its own of `leads`: the steps from the newest reading to the prediction. Both are made `isotropic`.
-    """
-    count, size = len(velocities), 0
-    found, points = np.zeros((6, STENCIL)), np.zeros((6, STENCIL, count))
-    for v in range(count):
+@leaf
+def _choose(
+    offsets: Array, velocities: Array, leads: Array, model: Variogram, found: Array, points: Array
+) -> int:
+    """The `_nearest` for each velocity, into `points` (row, reading, velocity). Returns how many each has."""
+    size = 0
+    for v in range(len(velocities)):
         size = _nearest(offsets, velocities[v, 0], velocities[v, 1], leads[v], model, found)
-        for row in range(6):
+        for row in range(len(found)):
             for a in range(size):
                 points[row, a, v] = found[row, a]
-    # The covariance of the readings' differences from the origin, solved against ones by Gaussian
-    # elimination. The velocities are innermost, so that they vectorise.
-    matrix, weights = np.empty((size, size, count)), np.ones((size, count))
-    reach = np.sqrt(points[0])
+    return size
+
+
+@leaf
+def _weigh(points: Array, nugget: float, matrix: Array, ratio: Array, weights: Array) -> None:
+    """Solve the covariance of the readings' differences from the origin against `weights`, in place.
+
+    By Gaussian elimination, with the velocities innermost so that they vectorise.
+    """
+    size, count = weights.shape
     for a in range(size):
         for b in range(a + 1):
-            own = model.nugget if a == b else 0.0
+            own = nugget if a == b else 0.0
             for v in range(count):
                 x, y = points[3, a, v] - points[3, b, v], points[4, a, v] - points[4, b, v]
                 z = points[5, a, v] - points[5, b, v]
-                matrix[a, b, v] = reach[a, v] + reach[b, v] - np.sqrt(x * x + y * y + z * z) + own
-    ratio = np.empty(count)
+                matrix[a, b, v] = points[0, a, v] + points[0, b, v] - math.sqrt(x * x + y * y + z * z) + own
     for pivot in range(size):
         for a in range(pivot + 1, size):
             for v in range(count):
@@ -104,26 +107,35 @@ def stencils(offsets: Array, velocities: Array, leads: Array, model: Variogram) 
                 weights[a, v] -= matrix[b, a, v] * weights[b, v]
         for v in range(count):
             weights[a, v] /= matrix[a, a, v]
-    sites, lags = np.zeros((count, STENCIL), np.int64), np.zeros((count, STENCIL), np.int64)
-    shares = np.zeros((count, STENCIL), np.float32)
-    for v in range(count):
-        total = 0.0
-        for a in range(size):
-            total += weights[a, v]
-        for a in range(size):
-            sites[v, a], lags[v, a], shares[v, a] = points[1, a, v], points[2, a, v], weights[a, v] / total
-    return sites, lags, shares
 
 
-@kernel
-def predict(series: Array, steps: Array, sites: Array, lags: Array, weights: Array) -> Array:
-    """Apply `stencils` to `series` (site, time) at each of `steps`. Returns (step, velocity)."""
-    flat, where = series.ravel(), sites * series.shape[1] - lags
-    found = np.empty((len(steps), len(where)), np.float32)
+def stencils(offsets: Array, velocities: Array, leads: Array, model: Variogram) -> tuple[Array, Array, Array]:
+    """The sites, lags and weights (velocity, STENCIL) that predict the field at the origin.
+
+    `offsets` (site, 2) are where the sites lie. Each of `velocities` (velocity, 2) is a shift in a step, and
+    has its own of `leads`: the steps from the newest reading to the prediction. Both are made `isotropic`.
+    """
+    count = len(velocities)
+    points, shares = np.zeros((6, STENCIL, count)), np.zeros((count, STENCIL), np.float32)
+    size = _choose(offsets, velocities, leads, model, np.empty((6, STENCIL)), points)
+    weights = np.ones((size, count))
+    _weigh(points, float(model.nugget), np.empty((size, size, count)), np.empty(count), weights)
+    shares[:, :size] = (weights / weights.sum(axis=0)).T
+    return points[1].T.astype(np.int64, order="C"), points[2].T.astype(np.int64, order="C"), shares
+
+
+@leaf
+def _predict(flat: Array, steps: Array, where: Array, weights: Array, found: Array) -> None:
     for row in range(len(steps)):
         for v in range(len(where)):
             total = np.float32(0)
             for a in range(STENCIL):
                 total += weights[v, a] * flat[np.uint64(where[v, a] + steps[row])]
             found[row, v] = total
+
+
+def predict(series: Array, steps: Array, sites: Array, lags: Array, weights: Array) -> Array:
+    """Apply `stencils` to `series` (site, time) at each of `steps`. Returns (step, velocity)."""
+    found = np.empty((len(steps), len(sites)), np.float32)
+    _predict(series.ravel(), steps, sites * series.shape[1] - lags, weights, found)
     return found

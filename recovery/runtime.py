@@ -29,22 +29,22 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: F, **options: Any) -> F:
+def kernel(function: F, *, allocates: bool = True) -> F:
     """``njit(nogil=True)``, with a cache where a folder can be written."""
-    compiled = njit(**_OPTIONS, **options)(function)
+    compiled = njit(_nrt=allocates, **_OPTIONS)(function)
     with suppress(RuntimeError):
         compiled._cache = KernelCache(function)
     return compiled
 
 
 def leaf(function: F) -> F:
-    """A kernel that allocates nothing, and is spared the atomic reference counts of its arrays."""
-    return kernel(function, _nrt=False)
+    """A kernel that allocates nothing. Without reference counts, it compiles and runs sooner."""
+    return kernel(function, allocates=False)
 
 
-def inner(function: F, **options: Any) -> F:
-    """A helper that allocates nothing. Only kernels may call it; from Python, that would crash."""
-    return njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS, **options)(function)
+def inner(function: F, *, allocates: bool = False, **options: Any) -> F:
+    """A helper that returns no array. Only kernels may call it; from Python, that would crash."""
+    return njit(no_cpython_wrapper=True, _nrt=allocates, **_OPTIONS, **options)(function)
 
 
 def inline(function: F) -> F:

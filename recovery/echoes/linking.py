@@ -1,15 +1,30 @@
 """Linking detections from frame to frame into tracks."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from sparsense.operators.checks import Array
 
-from ..runtime import inner, kernel
+from ..runtime import inner, leaf
 
 # A track's velocity and value are averaged over about this many detections.
 MEMORY = 6
 # A gap of one frame costs as much as missing the predicted place by this share of the tolerance.
 GAP_COST = 0.3
+
+
+class Tracks(NamedTuple):
+    """With room for one for each detection."""
+
+    place: Array  # these two are (track, dimension)
+    velocity: Array
+    mean: Array  # of its values
+    seen: Array  # its last frame
+    age: Array  # its number of detections
+    latest: Array  # the last of them
+    open: Array  # begins with the tracks that may go on
 
 
 def link(
@@ -46,16 +61,22 @@ def link(
         return np.zeros(0, np.int64)
     places = np.asarray(position, np.float64).reshape(len(frame), -1)
     order = np.lexsort((places[:, 0], frame))
-    label = np.empty(len(frame), np.int64)
-    label[order] = _link(
+    detections = (
         np.searchsorted(frame[order], np.arange(len(times) + 1)),
         np.ascontiguousarray(places[order]),
         np.array(value[order], np.float64),
         np.array(times, np.float64),
-        float(reach),
-        float(tolerance),
-        int(max_gap),
     )
+    limits, room = (float(reach), float(tolerance), int(max_gap)), len(frame)
+    while True:
+        tracks = Tracks(
+            *np.zeros((2, *places.shape)), np.empty(len(frame)), *np.empty((4, len(frame)), np.int64)
+        )
+        label = np.full(len(frame), -1, np.int64)
+        if _link(*detections, *limits, tracks, np.empty((3, room), np.int64), np.empty(room), label):
+            break
+        room *= 4
+    label[order] = label.copy()
     return label
 
 
@@ -78,27 +99,43 @@ def _order_offers(cost: Array, order: Array) -> None:
         gap = gap // 3 + 1 if gap > 2 else 1
         for i in range(gap, len(order)):
             held, at = order[i], i
-            while at >= gap and (cost[order[at - gap]], order[at - gap]) > (cost[held], held):
-                order[at] = order[at - gap]
+            while at >= gap:
+                other = order[at - gap]
+                if not (cost[other] > cost[held] or (cost[other] == cost[held] and other > held)):
+                    break
+                order[at] = other
                 at -= gap
             order[at] = held
 
 
-@kernel
+@leaf
 def _link(
-    edges: Array, position: Array, value: Array, times: Array, reach: float, tolerance: float, max_gap: int
-) -> Array:
-    count, dimensions = position.shape
-    place, velocity, mean = np.empty((count, dimensions)), np.empty((count, dimensions)), np.empty(count)
-    seen, age, latest = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
-    label = np.empty(count, np.int64)
-    for d in range(count):
-        label[d] = -1
-    open_tracks, tracks = [0][:0], 0
+    edges: Array,
+    position: Array,
+    value: Array,
+    times: Array,
+    reach: float,
+    tolerance: float,
+    max_gap: int,
+    tracks: Tracks,
+    offers: Array,
+    cost: Array,
+    label: Array,
+) -> bool:
+    """Fill in the `label`s, which begin at -1. False if a frame has more offers than there is room for.
+
+    The rows of `offers` are a track, a detection that could continue it, and their order by `cost`.
+    """
+    place, velocity, mean, seen, age, latest, open_tracks = tracks
+    dimensions, born, alive = position.shape[1], 0, 0
     for now in range(len(times)):
-        open_tracks = [t for t in open_tracks if now - seen[t] <= max_gap + 1]
-        offers, costs = [(0, 0)][:0], [0.0][:0]
-        for t in open_tracks:
+        candidates, alive, count = alive, 0, 0
+        for index in range(candidates):
+            t = open_tracks[index]
+            if now - seen[t] > max_gap + 1:
+                continue
+            open_tracks[alive] = t
+            alive += 1
             gap, elapsed = now - seen[t] - 1, times[now] - times[seen[t]]
             farthest = reach * elapsed
             first = _first_from(position, edges[now], edges[now + 1], position[latest[t], 0] - farthest)
@@ -114,14 +151,14 @@ def _link(
                 limit = max(tolerance, reach) if gap == 0 else tolerance
                 if moved <= farthest**2 and (miss <= limit**2 or (gap == 0 and elapsed <= 1)):
                     unlike = abs(value[d] - mean[t]) / abs(value[d] + mean[t])
-                    offers.append((t, d))
-                    costs.append(np.sqrt(miss) / tolerance + GAP_COST * gap + unlike + 1 / age[t])
-        cost, order = np.empty(len(costs)), np.empty(len(costs), np.int64)
-        for offer in range(len(costs)):
-            cost[offer] = costs[offer]
-        _order_offers(cost, order)
-        for rank in range(len(order)):
-            t, d = offers[order[rank]]
+                    if count == len(cost):
+                        return False
+                    offers[0, count], offers[1, count] = t, d
+                    cost[count] = math.sqrt(miss) / tolerance + GAP_COST * gap + unlike + 1 / age[t]
+                    count += 1
+        _order_offers(cost, offers[2, :count])
+        for rank in range(count):
+            t, d = offers[0, offers[2, rank]], offers[1, offers[2, rank]]
             if label[d] >= 0 or seen[t] == now:
                 continue
             age[t] += 1
@@ -135,14 +172,8 @@ def _link(
         for d in range(edges[now], edges[now + 1]):
             if label[d] < 0:
                 for k in range(dimensions):
-                    place[tracks, k], velocity[tracks, k] = position[d, k], 0.0
-                label[d], seen[tracks], latest[tracks], age[tracks], mean[tracks] = (
-                    tracks,
-                    now,
-                    d,
-                    1,
-                    value[d],
-                )
-                open_tracks.append(tracks)
-                tracks += 1
-    return label
+                    place[born, k] = position[d, k]
+                label[d] = open_tracks[alive] = born
+                seen[born], latest[born], age[born], mean[born] = now, d, 1, value[d]
+                born, alive = born + 1, alive + 1
+    return True

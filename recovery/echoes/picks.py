@@ -8,7 +8,7 @@ import numpy as np
 from sparsense.operators.checks import Array
 
 from ..loops import any_set, argmax, argmin, nth_largest
-from ..runtime import in_threads, inner, kernel, spans
+from ..runtime import in_threads, inner, leaf, spans
 
 # The most picks in a trace: one bit each in a 64-bit word.
 MOST = 60
@@ -86,7 +86,7 @@ def _flank(envelope: Array, clipped: Array, peak: int, step: int) -> float:
     return -1.0
 
 
-@kernel
+@leaf
 def _pick(
     signal: Array,
     envelope: Array,
@@ -96,9 +96,11 @@ def _pick(
     picks: Picks,
     first: int,
     stop: int,
+    places: Array,
+    scratch: Array,
 ) -> None:
     size, rate = envelope.shape[1], picks.rate
-    places, heights, left, right = np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size)
+    heights, left, right = scratch[0], scratch[1], scratch[2]
     for trace in range(first, stop):
         row, cuts, found = envelope[trace], clipped[trace], 0
         for at in range(1, size - 1):
@@ -160,10 +162,12 @@ def find_picks(signal: Array, clipped: Array, period: float, start: float, ringi
     time, level, phase, width, error, chance = np.zeros((6, *shape))
     number, cut = np.zeros(len(signal), np.int64), np.zeros(shape, bool)
     picks = Picks(number, time, level, phase, width, error, chance, cut, np.log(floor), start, period)
-    parts = spans(len(signal), 1024)
-    in_threads(
-        lambda part: _pick(signal, envelope, clipped, floor, noise, picks, part.start, part.stop), parts
-    )
+
+    def pick(part: slice) -> None:
+        scratch = np.empty(len(floor), np.int64), np.empty((3, len(floor)))
+        _pick(signal, envelope, clipped, floor, noise, picks, part.start, part.stop, *scratch)
+
+    in_threads(pick, spans(len(signal), 1024))
     return picks
 
 

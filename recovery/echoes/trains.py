@@ -13,8 +13,8 @@ import numpy as np
 
 from sparsense.operators.checks import Array
 
-from ..loops import argmax, argmin, copy_into, nth_largest
-from ..runtime import in_threads, inner, kernel, leaf, spans
+from ..loops import argmax, argmin, nth_largest
+from ..runtime import in_threads, inner, leaf, spans
 from .picks import Picks
 
 # Walls that are kept for each trace, and the strongest picks that are tried as their first echo.
@@ -353,18 +353,15 @@ def try_walls(picks: Picks, setup: Setup) -> Walls:
     return walls
 
 
-@kernel
-def best_path(score: Array, place: Array, nothing: float, stride: float, jump: float) -> tuple[Array, float]:
-    """Viterbi: an index into `score` (trace, option) for each trace, or -1 for none, and the path's total.
-
-    A change of `place` costs as a Gaussian step of deviation `stride`, up to `jump`. None scores `nothing`.
-    """
+@leaf
+def _viterbi(
+    score: Array, place: Array, nothing: float, stride: float, jump: float, totals: Array, before: Array
+) -> None:
+    """Fill in the best total up to each (trace, option), and the option `before`. `totals` begins with zeros."""
     traces, options = score.shape
-    total, before = np.zeros(options + 1), np.zeros((traces, options + 1), np.int64)
-    previous = np.empty(options + 1)
     for trace in range(traces):
-        copy_into(previous, total)
-        leader = argmax(total)
+        previous, total = totals[trace], totals[trace + 1]
+        leader = argmax(previous)
         for option in range(options + 1):
             best, source = previous[leader] - jump, leader
             if trace == 0 or option == options:
@@ -377,8 +374,23 @@ def best_path(score: Array, place: Array, nothing: float, stride: float, jump: f
                         best, source = previous[other] - step * step / 2, other
             total[option] = best + (nothing if option == options else score[trace, option])
             before[trace, option] = source
-    path, option = np.empty(traces, np.int64), argmax(total)
-    for trace in range(traces - 1, -1, -1):
-        path[trace] = -1 if option == options else option
+
+
+@leaf
+def _trace_back(before: Array, option: int, path: Array) -> None:
+    for trace in range(len(path) - 1, -1, -1):
+        path[trace] = -1 if option == before.shape[1] - 1 else option
         option = before[trace, option]
-    return path, total[argmax(total)]
+
+
+def best_path(score: Array, place: Array, nothing: float, stride: float, jump: float) -> tuple[Array, float]:
+    """Viterbi: an index into `score` (trace, option) for each trace, or -1 for none, and the path's total.
+
+    A change of `place` costs as a Gaussian step of deviation `stride`, up to `jump`. None scores `nothing`.
+    """
+    traces, options = score.shape
+    totals, before = np.zeros((traces + 1, options + 1)), np.empty((traces, options + 1), np.int64)
+    _viterbi(score, place, nothing, stride, jump, totals, before)
+    path = np.empty(traces, np.int64)
+    _trace_back(before, totals[-1].argmax(), path)
+    return path, float(totals[-1].max())

@@ -28,14 +28,14 @@ def factorise(gram: Array, slots: Array, negligible: float) -> Array:
     for b in range(np.uint64(count)):
         pivot = factor[b, b].real
         for c in range(b):
-            pivot -= (factor[b, c] * np.conj(factor[b, c])).real
+            pivot -= (factor[b, c] * factor[b, c].conjugate()).real
         inverse = 1 / np.sqrt(pivot) if pivot > negligible else 0.0
         factor[b, b] = inverse
         for a in range(np.int64(b) + 1, count, 4):  # four rows share each load of row b
             r0, r1, r2, r3 = np.uint64(a), np.uint64(a + 1), np.uint64(a + 2), np.uint64(a + 3)
             s0, s1, s2, s3 = factor[r0, b], factor[r1, b], factor[r2, b], factor[r3, b]
             for c in range(b):
-                shared = np.conj(factor[b, c])
+                shared = factor[b, c].conjugate()
                 s0 -= factor[r0, c] * shared
                 s1 -= factor[r1, c] * shared
                 s2 -= factor[r2, c] * shared
@@ -59,7 +59,7 @@ def substitute(factor: Array, right: Array) -> Array:
             x[row, a] *= factor[a, a]
             known = x[row, a]
             for b in range(np.uint64(a)):
-                x[row, b] -= np.conj(factor[a, b]) * known
+                x[row, b] -= factor[a, b].conjugate() * known
     return x
 
 
@@ -121,14 +121,14 @@ def _extend_gram(columns: Array, gram: Array, slots: Array, fresh: Array) -> Non
             a, b, c, d = order[j], order[j + 1], order[j + 2], order[j + 3]
             pa = pb = pc = pd = qa = qb = qc = qd = ra = rb = rc = rd = columns[0, 0] - columns[0, 0]
             for t in range(columns.shape[1]):
-                u, v, w = np.conj(columns[p, t]), np.conj(columns[q, t]), np.conj(columns[r, t])
+                u, v, w = columns[p, t].conjugate(), columns[q, t].conjugate(), columns[r, t].conjugate()
                 pa, qa, ra = pa + u * columns[a, t], qa + v * columns[a, t], ra + w * columns[a, t]
                 pb, qb, rb = pb + u * columns[b, t], qb + v * columns[b, t], rb + w * columns[b, t]
                 pc, qc, rc = pc + u * columns[c, t], qc + v * columns[c, t], rc + w * columns[c, t]
                 pd, qd, rd = pd + u * columns[d, t], qd + v * columns[d, t], rd + w * columns[d, t]
             for row, products in ((p, (pa, pb, pc, pd)), (q, (qa, qb, qc, qd)), (r, (ra, rb, rc, rd))):
                 for n in range(4):
-                    gram[row, order[j + n]], gram[order[j + n], row] = products[n], np.conj(products[n])
+                    gram[row, order[j + n]], gram[order[j + n], row] = products[n], products[n].conjugate()
 
 
 @kernel
@@ -147,7 +147,7 @@ def least_squares(
             for i in range(len(slots)):
                 slot, total = np.uint64(slots[i]), data[0, 0] - data[0, 0]
                 for t in range(data.shape[1]):
-                    total += np.conj(columns[slot, t]) * residual[row, t]
+                    total += columns[slot, t].conjugate() * residual[row, t]
                 right[row, i] = total
         step, left = substitute(factor, right), 0.0
         for row in range(len(data)):

@@ -4,6 +4,7 @@ Amplitudes are held in units of their own standard error, so that one threshold 
 whatever its norm and whatever the noise around it.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from sparsense.operators.base import Band
 from sparsense.operators.checks import Array
 
-from ..runtime import in_threads, inline, kernel, leaf, spans
+from ..runtime import in_threads, inline, inner, leaf, spans
 
 # Measurements handed to a thread at a time. It is fixed, so results do not depend on the threads.
 BLOCK = 128
@@ -63,7 +64,7 @@ def correlate(band: Band, residual: Array, j: int) -> Any:
     shapes, k, first = band.shapes, np.uint64(band.which[j]), np.uint64(band.start[j])
     total = residual[0] * 0
     for i in range(np.uint64(shapes.shape[1])):
-        total += np.conj(shapes[k, i]) * residual[first + i]
+        total += shapes[k, i].conjugate() * residual[first + i]
     return total
 
 
@@ -82,7 +83,7 @@ def overlap(band: Band, weight: Array, a: int, b: int) -> Any:
     ka, kb, lag = np.uint64(band.which[a]), np.uint64(band.which[b]), band.start[a] - band.start[b]
     total = shapes[0, 0] * 0
     for i in range(np.uint64(max(0, shapes.shape[1] - lag))):
-        total += np.conj(shapes[ka, i]) * weight[first + i] * shapes[kb, np.uint64(lag) + i]
+        total += shapes[ka, i].conjugate() * weight[first + i] * shapes[kb, np.uint64(lag) + i]
     return total
 
 
@@ -112,8 +113,9 @@ def _standard_errors(state: State, first: int, stop: int, band: Band, squares: A
                 error[j], state.least[row, j] = 1 / np.sqrt(total), least[row, j] * np.sqrt(total)
 
 
-@kernel
-def lasso(
+@leaf
+def _lasso(
+    active: Array,
     state: State,
     first: int,
     stop: int,
@@ -129,7 +131,6 @@ def lasso(
     The weight of an atom is `threshold`, or `share` of its least amplitude if that is more.
     Returns the most sweeps that a measurement took; `sweeps` + 1 if one did not settle.
     """
-    active = np.empty(len(band.start), np.int64)
     most = 0
     for row in range(first, stop):
         residual, weight = state.residual[row], state.weight[row]
@@ -158,7 +159,12 @@ def lasso(
     return most
 
 
-@kernel
+def lasso(state: State, first: int, stop: int, *settings: Any) -> int:
+    """`_lasso`, with a list of active atoms that is this thread's own."""
+    return _lasso(np.empty(state.error.shape[1], np.int64), state, first, stop, *settings)
+
+
+@partial(inner, allocates=True)
 def refit_row(state: State, row: int, band: Band, ridge: float) -> None:
     """Least squares on the support of one measurement, by a Cholesky factor in skyline form.
 
@@ -188,7 +194,7 @@ def refit_row(state: State, row: int, band: Band, ridge: float) -> None:
         for b in range(lowest[a], a):
             entry = overlap(band, weight, j, atoms[b]) * (error[j] * error[atoms[b]])
             for c in range(max(lowest[a], lowest[b]), b):
-                entry -= factor[offset[a] + c] * np.conj(factor[offset[b] + c])
+                entry -= factor[offset[a] + c] * factor[offset[b] + c].conjugate()
             entry *= inverse[b]
             factor[offset[a] + b] = entry
             pivot -= power(entry)
@@ -198,12 +204,12 @@ def refit_row(state: State, row: int, band: Band, ridge: float) -> None:
     for a in range(count - 1, -1, -1):
         step[a] *= inverse[a]
         for b in range(lowest[a], a):
-            step[b] -= np.conj(factor[offset[a] + b]) * step[a]
+            step[b] -= factor[offset[a] + b].conjugate() * step[a]
         amplitude[atoms[a]] += step[a]
         subtract(band, residual, weight, atoms[a], step[a] * error[atoms[a]])
 
 
-@kernel
+@leaf
 def refit(state: State, first: int, stop: int, band: Band, ridge: float, nonnegative: bool) -> None:
     """Refit each measurement, dropping atoms that turn negative where they may not."""
     for row in range(first, stop):

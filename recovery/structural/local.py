@@ -96,8 +96,8 @@ def follow_structures(
             path = ahead if forward else np.arange(min(count, rows.stop + HALO) - 1, rows.start - 1, -1)
             lead = len(path) - (rows.stop - rows.start)
             copies = evidence[path[:lead]], state.amplitude[path[:lead]]
-            fronts = new_front(evidence[0]), new_front(evidence[0])
-            jobs.append((state, path, lead, update, band, prior, kept, evidence, *copies, *fronts))
+            scratch = new_front(evidence[0]), new_front(evidence[0]), np.empty(evidence.shape[1], np.int64)
+            jobs.append((state, path, lead, update, band, prior, kept, evidence, *copies, *scratch))
         return sum(in_threads(lambda job: sweep(*job), jobs))
 
     sweep_all(forward=False, update=False)

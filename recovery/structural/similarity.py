@@ -1,5 +1,6 @@
 """Which atoms, and which measurements, count as similar (Definition 4 of the paper)."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,27 +10,31 @@ from sparsense.operators.base import Band
 from sparsense.operators.checks import Array, InputError, as_array
 from sparsense.operators.matrix import as_operator
 
-from ..runtime import kernel, spans
+from ..runtime import leaf, spans
 from .columns import overlap
 
 Graph: TypeAlias = scipy.sparse.csr_array
 
 
-@kernel
-def _correlations(band: Band, inside: Array, order: Array, threshold: float) -> tuple[Array, Array, Array]:
-    norm = np.sqrt(np.array([overlap(band, inside, j, j).real for j in range(len(order))]))
-    rows, columns, values = [0][:0], [0][:0], [band.shapes[0, 0]][:0]
+@leaf
+def _correlations(
+    band: Band, inside: Array, order: Array, threshold: float, norm: Array, pairs: Array, values: Array
+) -> int:
+    """Returns how many exceed the `threshold`, and writes those for which `pairs` and `values` have room."""
+    count = 0
     for a in range(len(order)):
-        for b in range(a - 1, -1, -1):
+        for b in range(a, -1, -1):
             i, j = order[a], order[b]
             if band.start[i] - band.start[j] >= band.shapes.shape[1]:
                 break
             value = overlap(band, inside, i, j)
-            if norm[i] * norm[j] > 0 and abs(value) > threshold * norm[i] * norm[j]:
-                rows.append(i)
-                columns.append(j)
-                values.append(value / (norm[i] * norm[j]))
-    return np.array(rows), np.array(columns), np.array(values)
+            if i == j:
+                norm[i] = math.sqrt(value.real)
+            elif norm[i] * norm[j] > 0 and abs(value) > threshold * norm[i] * norm[j]:
+                if count < len(values):
+                    pairs[0, count], pairs[1, count], values[count] = i, j, value / (norm[i] * norm[j])
+                count += 1
+    return count
 
 
 def atom_correlations(band: Band, rows: int, threshold: float) -> Graph:
@@ -38,8 +43,13 @@ def atom_correlations(band: Band, rows: int, threshold: float) -> Graph:
     inside = np.pad(np.ones(rows), (before, band.shapes.shape[1] + max(0, int(band.start.max()) - rows)))
     shapes = np.array(band.shapes, np.result_type(band.shapes, np.float64), order="C")
     order = np.argsort(band.start, kind="stable")
-    i, j, value = _correlations(Band(shapes, band.which, band.start + before), inside, order, threshold)
-    lower = Graph((value, (i, j)), shape=(len(band.start),) * 2)
+    band, size = Band(shapes, band.which, band.start + before), len(order)
+    room, count = 0, 32 * size  # a guess, which a second pass corrects
+    while count > room:
+        room = count
+        pairs, values = np.empty((2, room), np.int64), np.empty(room, shapes.dtype)
+        count = _correlations(band, inside, order, threshold, np.empty(size), pairs, values)
+    lower = Graph((values[:count], pairs[:, :count]), shape=(size, size))
     return Graph(lower + lower.conj().T)
 
 

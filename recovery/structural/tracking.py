@@ -13,7 +13,7 @@ import numpy as np
 from sparsense.operators.base import Band
 from sparsense.operators.checks import Array
 
-from ..runtime import inline, inner, kernel
+from ..runtime import inline, inner, leaf
 from .columns import State, correlate, list_active, overlap, power, refit_row, subtract, within_sign
 
 # Amplitudes change along a structure by about this share of themselves.
@@ -108,7 +108,7 @@ def gather_evidence(state: State, row: int, band: Band, prior: Prior, evidence: 
     for j in range(len(error)):
         if amplitude[j] != 0:
             for e in range(starts[j], starts[j + 1]):
-                share = np.conj(correlations[e]) * amplitude[j]
+                share = correlations[e].conjugate() * amplitude[j]
                 if power(share) > power(evidence[rivals[e]]):
                     evidence[rivals[e]] = share
     for j in range(len(error)):
@@ -173,7 +173,7 @@ def _advance(
         heir, nearest = -1, np.inf
         for e in range(similar_start[j], similar_start[j + 1]):
             k = similar[e]
-            if (following[k] * np.conj(new_mean[j])).real > 0:
+            if (following[k] * new_mean[j].conjugate()).real > 0:
                 distance = sharpness * (place[k] - ahead) ** 2 - _expected(following[k], new_mean[j], 2, half)
                 if distance < nearest:
                     heir, nearest = k, distance
@@ -237,12 +237,14 @@ def _fuse(state: State, row: int, band: Band, prior: Prior, one: Front, other: C
             if count != 1 or partner < j or amplitude[j] == 0 or error[k] == 0:
                 continue
             a, b = (j, partner) if band.start[j] >= band.start[partner] else (partner, j)
-            shared = np.conj(amplitude[a]) * overlap(band, weight, a, b) * amplitude[b] * error[a] * error[b]
+            shared = (
+                amplitude[a].conjugate() * overlap(band, weight, a, b) * amplitude[b] * error[a] * error[b]
+            )
             pair = 2 * prior.half_dof * shared.real
             pair += _worth(amplitude[a], row, a, least[a], one, other, prior)
             pair += _worth(amplitude[b], row, b, least[b], one, other, prior)
             z = correlate(band, residual, k) * error[k]
-            z += np.conj(correlations[e]) * amplitude[j] + correlations[link] * amplitude[partner]
+            z += correlations[e].conjugate() * amplitude[j] + correlations[link] * amplitude[partner]
             if _worth(z, row, k, least[k], one, other, prior) > pair:
                 for atom, value in ((int(j), z * 0), (int(partner), z * 0), (int(k), z)):
                     subtract(band, residual, weight, atom, (value - amplitude[atom]) * error[atom])
@@ -268,7 +270,7 @@ def _revise(
             k = j if itself else prior.rival[e]
             if itself or (error[k] > 0 and not _crowded(amplitude, k, prior)):
                 z = correlate(band, residual, k) * error[k]
-                z += held if itself else held * np.conj(prior.rival_correlation[e])
+                z += held if itself else held * prior.rival_correlation[e].conjugate()
                 worth = _worth(z, row, k, least[k], one, other, prior)
                 if worth > best:
                     best, where, value = worth, k, z
@@ -325,7 +327,7 @@ def _extend(
     return added
 
 
-@kernel
+@leaf
 def merge_rivals(state: State, first: int, stop: int, band: Band, prior: Prior, evidence: Array) -> None:
     """Turn a lasso estimate into a start for `sweep`: only the largest among rivals stays."""
     for row in range(first, stop):
@@ -345,7 +347,7 @@ def merge_rivals(state: State, first: int, stop: int, band: Band, prior: Prior, 
         gather_evidence(state, row, band, prior, evidence[row])
 
 
-@kernel
+@leaf
 def sweep(
     state: State,
     path: Array,
@@ -359,18 +361,19 @@ def sweep(
     beyond: Array,
     front: Front,
     spare: Front,
+    atoms: Array,
 ) -> int:
     """Walk the measurements in `path`, and `update` all but the first `lead`. Returns the changes.
 
     Each gets credit from behind through `front`, and from ahead through `kept`, where the last
     sweep, which ran the other way, left it. The first `lead` belong to another thread, so their
-    evidence and amplitudes are read from the copies `halo` and `beyond`.
+    evidence and amplitudes are read from the copies `halo` and `beyond`. `atoms` is scratch.
     """
-    atoms = np.empty(evidence.shape[1], np.int64)
     changes = 0
     for i, row in enumerate(path):
         if i > 0 and not prior.joined[max(row, path[i - 1])]:
-            front.credit[:] = 0
+            for j in range(len(atoms)):
+                front.credit[j] = 0
         if i >= lead:
             if update:
                 active = atoms[: list_active(state.amplitude[row], atoms)]
