@@ -14,7 +14,7 @@ from .console import complain, notices, progress_bar, say, typed_command
 from .job import Report, Target, check_targets
 from .outputs import batch_outputs, is_batch
 from .receipts import fingerprint, kept_outcome, with_paths, write_receipt
-from .warm_up import second_compiler
+from .second_compiler import second_compiler
 from .work import Item, Outcome, work
 
 FAILED, DOUBTFUL, INTERRUPTED = 2, 3, 130

@@ -9,7 +9,7 @@ import typer
 from . import doa, mimo, mmtc, ndt, prach, ptycho, rain, recover, seismic
 from .console import say
 from .job import NETCDF, Target, check_targets, make_folder
-from .warm_up import second_compiler
+from .second_compiler import second_compiler
 
 
 class Scene(NamedTuple):

@@ -1,41 +1,15 @@
-"""`sparsense warm-up`, and the second process that shares the compilation of a first run.
-
-Each part runs something small, for the kernels that this leaves in the cache.
-"""
+"""`sparsense warm-up`. Each part runs something small, for the kernels that this leaves in the cache."""
 
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from pkgutil import resolve_name
 
 import typer
 
-from .console import complain, progress_bar, say, when_compiling
+from .console import complain, progress_bar, say
 from .process import tune
-
-
-def _spikes() -> None:
-    """What a deconvolution needs after SSR."""
-    import numpy as np
-
-    from sparsense.operators import Convolution
-    from sparsense.recovery.echoes import faults, linking, shifts
-
-    ones, first = np.ones((2, 8)), np.zeros(1, int)
-    linking.link(first, np.ones(1), np.ones(1), np.ones(1), reach=1, tolerance=1, max_gap=0)
-    table = shifts.tabulate(Convolution([1.0, 2.0, 1.0], 8))
-    shifts.echo(table, *shifts.refine_spikes(table, ones, ones > 0, ones, 0 * ones, 4, 0.1))
-    faults.fault_zones(first, first, np.ones(1), first == 0, np.zeros(2, int))
-
-
-def _complex_ssr() -> None:
-    import numpy as np
-
-    from sparsense.operators import Convolution
-    from sparsense.recovery import ssr
-
-    ssr(Convolution([1j, 2, -1j], 16), np.eye(16, 4, -6) * 1j, noise=0.01)
 
 
 def _seismic() -> None:
@@ -118,39 +92,12 @@ PARTS: dict[str, Callable[[], None]] = {
     "ptycho": _ptycho,
     "mmtc": _mmtc,
 }
-SHARES: dict[str, Callable[[], None]] = {"spikes": _spikes, "complex-ssr": _complex_ssr}
-# What a command needs last, and so leaves to a second process.
-LATER = {"seismic": ["spikes"], "ndt": ["complex-ssr"], "demo": ["spikes", "ndt", "recover", "ptycho"]}
 
 
-def _program(*names: str) -> list[str]:
+def program(*parts: Callable[[], None]) -> list[str]:
+    """The command line of a process that runs these functions."""
+    names = [f"{part.__module__}:{part.__name__}" for part in parts]
     return [sys.executable, "-P", "-c", f"from {__name__} import run_parts; run_parts()", *names]
-
-
-@contextmanager
-def second_compiler(command: str) -> Iterator[None]:
-    """If a kernel has to be compiled inside, start on the `command`'s later ones on another core.
-
-    Whatever that process fails to do, this one does.
-    """
-    names = LATER.get(command, [])
-    started: list[subprocess.Popen[bytes]] = []
-
-    def start() -> None:
-        from sparsense.recovery.runtime import thread_count
-
-        if names and thread_count() > 1:
-            with suppress(OSError):
-                quiet = subprocess.DEVNULL
-                started.append(subprocess.Popen(_program(*names), stdin=quiet, stdout=quiet, stderr=quiet))
-
-    try:
-        with when_compiling(start):
-            yield
-    finally:
-        for process in started:
-            process.kill()
-            process.wait()
 
 
 def warm_up() -> None:
@@ -166,7 +113,7 @@ def warm_up() -> None:
     done: list[str] = []
 
     def run(name: str) -> str:
-        outcome = subprocess.run(_program(name), capture_output=True, text=True, check=False)
+        outcome = subprocess.run(program(PARTS[name]), capture_output=True, text=True, check=False)
         done.append(name)
         progress(len(done) / len(PARTS))
         last = outcome.stderr.strip().rpartition("\n")[2]
@@ -186,4 +133,4 @@ def run_parts() -> None:
     tune([])
     warnings.simplefilter("ignore")
     for part in sys.argv[1:]:
-        (PARTS | SHARES)[part]()
+        resolve_name(part)()

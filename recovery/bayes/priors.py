@@ -8,7 +8,7 @@ import numpy as np
 from sparsense.operators.checks import Array
 
 from ..loops import argmax
-from ..runtime import inner, kernel
+from ..runtime import inner, leaf
 
 # The variances of the mixture, as shares of all of the signal's energy.
 POWERS = 4.0 ** np.arange(-19, 2)
@@ -41,17 +41,20 @@ def _truncated(score: float) -> tuple[float, float]:
     return math.log(mass), math.exp(-score * score / 2) / (math.sqrt(2 * math.pi) * mass)
 
 
-@kernel
-def slab_posterior(
-    seen: Array, snr: Array, log_weights: Array, classes: Array, half: float, positive: bool
-) -> tuple[Array, Array, Array, Array]:
-    """For entries that are on, `seen` in unit noise: the log-likelihood ratio against zero, the mean, the
-    mean square, and the chance of each variance `snr`. `half` is 1/2 for real entries, and 1 for complex.
-    """
+@leaf
+def _weigh_slabs(
+    seen: Array,
+    snr: Array,
+    log_weights: Array,
+    classes: Array,
+    half: float,
+    positive: bool,
+    scratch: Array,
+    found: tuple[Array, ...],
+) -> None:
     size, signals = seen.shape
-    evidence, shares = np.empty(size), np.empty((size, len(snr)), np.float32)
-    mean, square, odds = np.zeros_like(seen), np.zeros((size, signals)), np.empty(len(snr))
-    wiener, cost = np.empty(len(snr)), np.empty(len(snr))
+    evidence, mean, square, shares = found
+    odds, wiener, cost = scratch[0], scratch[1], scratch[2]
     for c in range(len(snr)):
         wiener[c], cost[c] = snr[c] / (1 + snr[c]), half * signals * math.log1p(snr[c])
     for j in range(size):
@@ -74,7 +77,18 @@ def slab_posterior(
                 shift = width * _truncated(centre.real / width)[1] if positive else 0.0
                 mean[j, s] += share * (centre + shift)
                 square[j, s] += share * (centre.real * (centre.real + shift) + centre.imag**2 + wiener[c])
-    return evidence, mean, square, shares
+
+
+def slab_posterior(
+    seen: Array, snr: Array, log_weights: Array, classes: Array, half: float, positive: bool
+) -> tuple[Array, Array, Array, Array]:
+    """For entries that are on, `seen` in unit noise: the log-likelihood ratio against zero, the mean, the
+    mean square, and the chance of each variance `snr`. `half` is 1/2 for real entries, and 1 for complex.
+    """
+    shares = np.empty((len(seen), len(snr)), np.float32)
+    found = np.empty(len(seen)), np.zeros(seen.shape, seen.dtype), np.zeros(seen.shape), shares
+    _weigh_slabs(seen, snr, log_weights, classes, half, positive, np.empty((3, len(snr))), found)
+    return found
 
 
 class SpikeAndSlab:

@@ -7,8 +7,7 @@ from scipy.special import expit, logit
 
 from sparsense.operators.checks import Array
 
-from ..loops import copy_into
-from ..runtime import kernel
+from ..runtime import leaf
 from .priors import Support
 
 # Where nothing says otherwise, the search starts from so many non-zeros for each measurement.
@@ -21,15 +20,9 @@ RANKS = np.array([0.5, 0.75, 0.9])
 SHAKE, MEMORY = 0.6, 0.95
 
 
-@kernel
-def nested_posterior(evidence: Array, first: Array, children: Array, rate: Array) -> Array:
-    """Belief propagation on a `Nesting`, where each child of a node that is on is on at that node's `rate`.
-
-    Returns the chance of each entry, and then of each node.
-    """
-    size, nodes = len(evidence), len(first) - 1
-    ratio, chance = np.zeros(size + nodes), np.zeros(size + nodes)
-    copy_into(ratio, evidence)
+@leaf
+def _propagate(size: int, first: Array, children: Array, rate: Array, ratio: Array, chance: Array) -> None:
+    nodes = len(first) - 1
     for node in range(nodes):
         on, off = math.log(max(rate[node], 1e-300)), math.log(max(1 - rate[node], 1e-300))
         for child in children[first[node] : first[node + 1]] if rate[node] > 0 else children[:0]:
@@ -41,6 +34,16 @@ def nested_posterior(evidence: Array, first: Array, children: Array, rate: Array
     for node in range(nodes - 1, -1, -1):
         for child in children[first[node] : first[node + 1]]:
             chance[child] *= chance[size + node]
+
+
+def nested_posterior(evidence: Array, first: Array, children: Array, rate: Array) -> Array:
+    """Belief propagation on a `Nesting`, where each child of a node that is on is on at that node's `rate`.
+
+    Returns the chance of each entry, and then of each node.
+    """
+    ratio = np.append(evidence, np.zeros(len(first) - 1))
+    chance = np.zeros(len(ratio))
+    _propagate(len(evidence), first, children, rate, ratio, chance)
     return chance
 
 

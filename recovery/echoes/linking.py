@@ -69,9 +69,8 @@ def link(
     )
     limits, room = (float(reach), float(tolerance), int(max_gap)), len(frame)
     while True:
-        tracks = Tracks(
-            *np.zeros((2, *places.shape)), np.empty(len(frame)), *np.empty((4, len(frame)), np.int64)
-        )
+        place, velocity = np.zeros((2, *places.shape))
+        tracks = Tracks(place, velocity, np.empty(len(frame)), *np.empty((4, len(frame)), np.int64))
         label = np.full(len(frame), -1, np.int64)
         if _link(*detections, *limits, tracks, np.empty((3, room), np.int64), np.empty(room), label):
             break

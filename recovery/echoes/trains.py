@@ -357,7 +357,7 @@ def try_walls(picks: Picks, setup: Setup) -> Walls:
 def _viterbi(
     score: Array, place: Array, nothing: float, stride: float, jump: float, totals: Array, before: Array
 ) -> None:
-    """Fill in the best total up to each (trace, option), and the option `before`. `totals` begins with zeros."""
+    """The best total up to each (trace, option), after a row of zeros, and the option `before` it."""
     traces, options = score.shape
     for trace in range(traces):
         previous, total = totals[trace], totals[trace + 1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsense.operators.checks import Array
 
-from ..runtime import inline, kernel
+from ..runtime import inline, leaf
 
 
 class Nesting(NamedTuple):
@@ -53,15 +53,11 @@ def _largest(work: Array, count: int, keep: int) -> tuple[float, float, int]:
         source, low, count, keep = low, source, count - not_less, keep - not_less
 
 
-@kernel
-def threshold(energy: Array, first: Array, children: Array, keep: Array) -> Array:
-    """Sorted indices of the best support in which inner node i has ``keep[i]`` active children."""
+@leaf
+def _mark(energy: Array, first: Array, children: Array, keep: Array, work: Array, active: Array) -> None:
+    """`work` has three rows for `_largest`, and then the value, the cut and the ties of every node."""
     size, nodes = len(energy), len(keep)
-    value, cut, ties = np.empty(size + nodes), np.empty(nodes), np.empty(nodes, np.int64)
-    widest = 0
-    for i in range(nodes):
-        widest = max(widest, first[i + 1] - first[i])
-    work = np.empty((3, widest))
+    value, cut, ties = work[3], work[4], work[5]
     for j in range(size):
         value[j] = energy[j]
     for i in range(nodes):
@@ -75,19 +71,18 @@ def threshold(energy: Array, first: Array, children: Array, keep: Array) -> Arra
             cut[i], value[size + i], ties[i] = np.inf, 0.0, 0
         else:
             cut[i], value[size + i], ties[i] = _largest(work, width, keep[i])
-    active = np.zeros(size + nodes, np.bool_)
     active[-1] = True
-    count = 0
     for i in range(nodes - 1, -1, -1):
         if active[size + i]:
-            for child in children[first[i] : first[i + 1]]:
+            for c in range(first[i], first[i + 1]):
+                child = children[c]
                 if value[child] > cut[i] or (value[child] == cut[i] and ties[i] > 0):
                     ties[i] -= value[child] == cut[i]
                     active[child] = True
-                    count += child < size
-    support, found = np.empty(count, np.int64), 0
-    for j in range(size):
-        if active[j]:
-            support[found] = j
-            found += 1
-    return support
+
+
+def threshold(energy: Array, first: Array, children: Array, keep: Array) -> Array:
+    """Sorted indices of the best support in which inner node i has ``keep[i]`` active children."""
+    active = np.zeros(len(energy) + len(keep), np.bool_)
+    _mark(energy, first, children, keep, np.empty((6, max(len(active), len(children)))), active)
+    return active[: len(energy)].nonzero()[0]

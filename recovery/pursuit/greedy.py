@@ -13,7 +13,7 @@ import numpy as np
 from sparsense.operators.checks import Array
 
 from ..models import Model
-from ..runtime import kernel
+from ..runtime import leaf
 from .fitting import Fit, Problem, norm
 
 # A step of IHT this small beside the estimate ends it.
@@ -48,10 +48,8 @@ def proxy(fit: Fit, step: Array) -> Array:
     return total
 
 
-@kernel
-def proxy_energy(step: Array, support: Array, values: Array) -> Array:
-    """``energy(x + step)`` in one pass, for the x that has `values` on `support`."""
-    total = np.zeros(step.shape[1])
+@leaf
+def _add_energy(step: Array, support: Array, values: Array, total: Array) -> None:
     for row in range(len(step)):
         for j in range(step.shape[1]):
             total[j] += step[row, j].real ** 2 + step[row, j].imag ** 2
@@ -60,6 +58,12 @@ def proxy_energy(step: Array, support: Array, values: Array) -> Array:
         for row in range(len(step)):
             entry = step[row, j] + values[row, i]
             total[j] += entry.real**2 + entry.imag**2
+
+
+def proxy_energy(step: Array, support: Array, values: Array) -> Array:
+    """``energy(x + step)`` in one pass, for the x that has `values` on `support`."""
+    total = np.zeros(step.shape[1])
+    _add_energy(step, support, values, total)
     return total
 
 

@@ -11,7 +11,7 @@ from sparsense.operators.checks import Array, InputError, as_array
 
 from ..arguments import unscanned
 from ..bayes.linear import IterativeStep, LinearStep, direct_step
-from ..runtime import kernel
+from ..runtime import leaf
 
 # Column norms that would take more work than this, in matrix entries, are estimated from probes.
 EXACT_NORM_ENTRIES = 1 << 25
@@ -22,10 +22,9 @@ MAX_WHITENED_ROWS = 2500
 WHITENING_FLOOR = 0.03
 
 
-@kernel
-def _column_energy(matrix: Array) -> Array:
+@leaf
+def _add_column_energy(matrix: Array, total: Array) -> None:
     rows, columns = matrix.shape
-    total = np.zeros(columns)
     for i in range(0, rows - 3, 4):  # four rows at a time keep the pass at memory speed
         for j in range(columns):
             a, b = np.float64(matrix[i, j]), np.float64(matrix[i + 1, j])
@@ -34,13 +33,13 @@ def _column_energy(matrix: Array) -> Array:
     for i in range(rows - rows % 4, rows):
         for j in range(columns):
             total[j] += np.float64(matrix[i, j]) ** 2
-    return total
 
 
 def _dense_norms(matrix: Array) -> Array:
     pairs = 2 if matrix.dtype.kind == "c" else 1
     if matrix.flags.c_contiguous:
-        total = _column_energy(matrix.view(matrix.real.dtype))
+        total = np.zeros(pairs * matrix.shape[1])
+        _add_column_energy(matrix.view(matrix.real.dtype), total)
         return np.sqrt(total if pairs == 1 else total[::2] + total[1::2])
     parts = matrix.T.view(matrix.real.dtype)
     return np.sqrt(np.einsum("ij,ij->i", parts, parts, dtype=np.float64))

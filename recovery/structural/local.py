@@ -11,7 +11,7 @@ from sparsense.operators.checks import Array
 from ..runtime import in_threads, spans
 from .columns import BLOCK, State, in_blocks, lasso, refit
 from .similarity import Graph
-from .tracking import Prior, merge_rivals, new_credit, new_front, sweep
+from .tracking import Credit, Prior, merge_rivals, new_credit, new_front, sweep
 
 # The lasso that starts the search keeps too much rather than too little: its weight in
 # standard errors, and as a share of the least amplitude.
@@ -78,33 +78,34 @@ def build_prior(
     )
 
 
+def sweep_all(
+    band: Band, state: State, prior: Prior, kept: Credit, evidence: Array, *, forward: bool, update: bool
+) -> int:
+    """One `sweep` of every block of measurements, on all threads. Returns the changes."""
+    count, jobs = len(state.amplitude), []
+    for rows in spans(count, BLOCK, even=True):
+        ahead = np.arange(max(0, rows.start - HALO), rows.stop)
+        path = ahead if forward else np.arange(min(count, rows.stop + HALO) - 1, rows.start - 1, -1)
+        lead = len(path) - (rows.stop - rows.start)
+        copies = evidence[path[:lead]], state.amplitude[path[:lead]]
+        scratch = new_front(evidence[0]), new_front(evidence[0]), np.empty(evidence.shape[1], np.int64)
+        jobs.append((state, path, lead, update, band, prior, kept, evidence, *copies, *scratch))
+    return sum(in_threads(lambda job: sweep(*job), jobs))
+
+
 def follow_structures(
     band: Band, state: State, prior: Prior, max_iterations: int, progress: Callable[[float], None]
 ) -> tuple[int, bool]:
     """Solve in place. Returns the number of sweeps, and whether the support settled."""
-    count = len(state.amplitude)
     evidence, kept = np.empty_like(state.amplitude), new_credit(state.amplitude)
     sweeps = START_SWEEPS if state.least.any() else PATIENT_SWEEPS
     in_blocks(lasso, state, band, START_THRESHOLD, START_SHARE, prior.nonnegative, 0.05, sweeps)
     in_blocks(merge_rivals, state, band, prior, evidence)
-    blocks = spans(count, BLOCK, even=True)
-
-    def sweep_all(forward: bool, update: bool) -> int:
-        jobs = []
-        for rows in blocks:
-            ahead = np.arange(max(0, rows.start - HALO), rows.stop)
-            path = ahead if forward else np.arange(min(count, rows.stop + HALO) - 1, rows.start - 1, -1)
-            lead = len(path) - (rows.stop - rows.start)
-            copies = evidence[path[:lead]], state.amplitude[path[:lead]]
-            scratch = new_front(evidence[0]), new_front(evidence[0]), np.empty(evidence.shape[1], np.int64)
-            jobs.append((state, path, lead, update, band, prior, kept, evidence, *copies, *scratch))
-        return sum(in_threads(lambda job: sweep(*job), jobs))
-
-    sweep_all(forward=False, update=False)
+    sweep_all(band, state, prior, kept, evidence, forward=False, update=False)
     settled = False
     for iteration in range(1, max_iterations + 1):
         progress(iteration / (max_iterations + 1))
-        changes = sweep_all(forward=iteration % 2 == 1, update=True)
+        changes = sweep_all(band, state, prior, kept, evidence, forward=iteration % 2 == 1, update=True)
         if settled := iteration > 1 and changes <= SETTLED * int(np.count_nonzero(state.amplitude)):
             break
     in_blocks(refit, state, band, FINAL_RIDGE, prior.nonnegative)

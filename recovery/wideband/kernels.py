@@ -3,11 +3,13 @@
 `waves` (frequency, atom, 1 + parameter, row) holds each atom, and then its derivatives.
 """
 
+import math
+
 import numpy as np
 
 from sparsense.operators.checks import Array
 
-from ..runtime import inline, kernel
+from ..runtime import inline, leaf
 
 
 @inline
@@ -18,31 +20,26 @@ def _inner(first: Array, second: Array) -> np.complex64:
     return total
 
 
-@kernel
-def whitened_waves(wavenumbers: Array, paths: Array, matrix: Array) -> tuple[Array, Array]:
-    """`waves` of unit length for ``matrix @ exp(1j * wavenumber * path)``, and their energies before that.
-
-    `paths` is (atom, 1 + parameter, sensor), and `matrix` is real. Derivatives are at right angles to atoms.
-    """
+@leaf
+def _whiten(
+    wavenumbers: Array, paths: Array, matrix: Array, phasors: Array, parts: Array, waves: Array
+) -> None:
     count, terms, sensors = paths.shape
-    waves = np.empty((len(wavenumbers), count, terms, matrix.shape[1]), np.complex64)
-    energies = np.empty((len(wavenumbers), count), np.float32)
-    real, imag = np.empty(sensors, np.float32), np.empty(sensors, np.float32)
-    phasor, turn = np.empty(sensors, np.complex128), np.empty(sensors, np.complex128)
+    phasor, turn, real, imag = phasors[0], phasors[1], parts[0], parts[1]
     for atom in range(count):
-        phasor[:] = 1
         step = np.nan
-        for f, wavenumber in enumerate(wavenumbers):
+        for f in range(len(wavenumbers)):
+            wavenumber = wavenumbers[f]
             needed = wavenumber - (wavenumbers[f - 1] if f else 0.0)
             if not abs(needed - step) < 1e-9 * wavenumber:  # even steps need no new exponentials
                 step = needed
                 for m in range(sensors):
-                    turn[m] = np.exp(1j * step * paths[atom, 0, m])
+                    turn[m] = complex(math.cos(step * paths[atom, 0, m]), math.sin(step * paths[atom, 0, m]))
             for m in range(sensors):
-                phasor[m] *= turn[m]
+                phasor[m] = phasor[m] * turn[m] if f else turn[m]
             for term in range(terms):
                 for m in range(sensors):
-                    value = phasor[m] * (1j * wavenumber * paths[atom, term, m]) if term else phasor[m]
+                    value = phasor[m] * complex(0, wavenumber * paths[atom, term, m]) if term else phasor[m]
                     real[m] = value.real
                     imag[m] = value.imag
                 for row in range(matrix.shape[1]):
@@ -51,13 +48,33 @@ def whitened_waves(wavenumbers: Array, paths: Array, matrix: Array) -> tuple[Arr
                         x += matrix[f, row, m] * real[m]
                         y += matrix[f, row, m] * imag[m]
                     waves[f, atom, term, row] = complex(x, y)
+
+
+@leaf
+def _normalise(waves: Array, energies: Array) -> None:
+    for f in range(len(waves)):
+        for atom in range(waves.shape[1]):
             own = waves[f, atom]
             energies[f, atom] = _inner(own[0], own[0]).real + 1e-20
-            scale = np.float32(1) / np.sqrt(energies[f, atom])
-            for term in range(terms):
+            scale = np.float32(1) / math.sqrt(energies[f, atom])
+            for term in range(len(own)):
                 along = _inner(own[0], own[term]) if term else np.complex64(0)
-                for row in range(matrix.shape[1]):
+                for row in range(own.shape[1]):
                     own[term, row] = (own[term, row] - along * own[0, row]) * scale
+
+
+def whitened_waves(wavenumbers: Array, paths: Array, matrix: Array) -> tuple[Array, Array]:
+    """`waves` of unit length for ``matrix @ exp(1j * wavenumber * path)``, and their energies before that.
+
+    `paths` is (atom, 1 + parameter, sensor), and `matrix` is real. Derivatives are at right angles to atoms.
+    """
+    count, terms, sensors = paths.shape
+    waves = np.empty((len(wavenumbers), count, terms, matrix.shape[1]), np.complex64)
+    energies = np.empty((len(wavenumbers), count), np.float32)
+    _whiten(
+        wavenumbers, paths, matrix, np.empty((2, sensors), complex), np.empty((2, sensors), np.float32), waves
+    )
+    _normalise(waves, energies)
     return waves, energies
 
 
@@ -73,31 +90,30 @@ def _raise(base: Array, exponent: int, out: Array) -> None:
             base[t] *= base[t]
 
 
-@kernel
-def mixture_step(
-    cells: Array, heard: Array, rows: Array, waves: Array, ratios: Array, weights: Array, activity: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The expectation step, on the real and imaginary parts of `cells` (frequency, 2, row, cell).
-
-    Returns each cell's likelihood over that of noise, the gradients of its logarithm (atom, parameter,
-    frequency, cell), the posterior counts (frequency, atom, ratio), and the complete-data information.
-    """
+@leaf
+def _expect(
+    cells: Array,
+    heard: Array,
+    rows: Array,
+    waves: Array,
+    ratios: Array,
+    weights: Array,
+    activity: Array,
+    scratch: tuple[Array, ...],
+    found: tuple[Array, ...],
+) -> None:
     frequencies, count, terms, width = waves.shape
     size = cells.shape[3]
-    likelihood = np.empty((frequencies, size))
-    scores = np.empty((count, terms - 1, frequencies, size), np.float32)
-    counts = np.empty((frequencies, count, len(ratios)))
-    information = np.zeros((count, terms - 1, count, terms - 1))
-    real, imag = np.empty((count, terms, size), np.float32), np.empty((count, terms, size), np.float32)
-    ratio, gain = np.empty((count, len(ratios), size)), np.empty((count, len(ratios), size))
-    base, share, pull = np.empty(size), np.empty(size), np.empty(size)
+    real, imag, ratio, gain, base, share, pull = scratch
+    likelihood, scores, counts, information = found
     for f in range(frequencies):
-        real[:] = 0
-        imag[:] = 0
-        likelihood[f] = 1 - activity[f]
+        for t in range(size):
+            likelihood[f, t] = 1 - activity[f]
         largest = 10.0 ** (250 / rows[f])
         for k in range(count):
             for term in range(terms):
+                for t in range(size):
+                    real[k, term, t] = imag[k, term, t] = 0
                 for row in range(width):
                     x, y = waves[f, k, term, row].real, waves[f, k, term, row].imag
                     for t in range(size):
@@ -117,7 +133,8 @@ def mixture_step(
             share[t] = heard[f, t] / likelihood[f, t]
             likelihood[f, t] = likelihood[f, t] if heard[f, t] else 1.0
         for k in range(count):
-            pull[:] = 0
+            for t in range(size):
+                pull[t] = 0
             for level in range(len(ratios)):
                 total = 0.0
                 for t in range(size):
@@ -134,14 +151,31 @@ def mixture_step(
                     )
                 for q in range(1, terms):
                     information[k, p - 1, k, q - 1] += strength * _inner(waves[f, k, p], waves[f, k, q]).real
-    return likelihood, scores, counts, information
 
 
-@kernel
-def covariance_products(waves: Array, units: Array, data: Array) -> Array:
-    """Inner products (frequency, atom, term) of `data` with each atom's covariance and its derivatives."""
+def mixture_step(
+    cells: Array, heard: Array, rows: Array, waves: Array, ratios: Array, weights: Array, activity: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The expectation step, on the real and imaginary parts of `cells` (frequency, 2, row, cell).
+
+    Returns each cell's likelihood over that of noise, the gradients of its logarithm (atom, parameter,
+    frequency, cell), the posterior counts (frequency, atom, ratio), and the complete-data information.
+    """
+    (frequencies, count, terms, _), size = waves.shape, cells.shape[3]
+    likelihood = np.empty((frequencies, size))
+    scores = np.empty((count, terms - 1, frequencies, size), np.float32)
+    counts = np.empty((frequencies, count, len(ratios)))
+    found = likelihood, scores, counts, np.zeros((count, terms - 1, count, terms - 1))
+    parts, levels = np.empty((2, count, terms, size), np.float32), np.empty((2, count, len(ratios), size))
+    _expect(
+        cells, heard, rows, waves, ratios, weights, activity, (*parts, *levels, *np.empty((3, size))), found
+    )
+    return found
+
+
+@leaf
+def _products(waves: Array, units: Array, data: Array, image: Array, products: Array) -> None:
     frequencies, count, terms, width = waves.shape
-    products, image = np.empty((frequencies, count, terms)), np.empty(width, np.complex64)
     for f in range(frequencies):
         for k in range(count):
             for row in range(width):
@@ -153,15 +187,18 @@ def covariance_products(waves: Array, units: Array, data: Array) -> Array:
                 products[f, k, term] = (
                     (2 if term else 1) * units[f, k] * _inner(waves[f, k, term], image).real
                 )
+
+
+def covariance_products(waves: Array, units: Array, data: Array) -> Array:
+    """Inner products (frequency, atom, term) of `data` with each atom's covariance and its derivatives."""
+    products = np.empty(waves.shape[:3])
+    _products(waves, units, data, np.empty(waves.shape[3], np.complex64), products)
     return products
 
 
-@kernel
-def covariance_gram(waves: Array, units: Array, rows: Array) -> Array:
-    """Inner products (frequency, atom, term, atom, term) of those covariances, without their traces."""
+@leaf
+def _gram(waves: Array, units: Array, rows: Array, inner: Array, gram: Array) -> None:
     frequencies, count, terms, _ = waves.shape
-    gram = np.empty((frequencies, count, terms, count, terms))
-    inner = np.empty((terms, terms), np.complex64)
     for f in range(frequencies):
         for k in range(count):
             for j in range(k + 1):
@@ -175,4 +212,11 @@ def covariance_gram(waves: Array, units: Array, rows: Array) -> Array:
                         ).real
                         value = value * (1 if p else 0.5) * (2 if q else 1) - (0 if p or q else 1 / rows[f])
                         gram[f, k, p, j, q] = gram[f, j, q, k, p] = value * units[f, k] * units[f, j]
+
+
+def covariance_gram(waves: Array, units: Array, rows: Array) -> Array:
+    """Inner products (frequency, atom, term, atom, term) of those covariances, without their traces."""
+    frequencies, count, terms, _ = waves.shape
+    gram = np.empty((frequencies, count, terms, count, terms))
+    _gram(waves, units, rows, np.empty((terms, terms), np.complex64), gram)
     return gram

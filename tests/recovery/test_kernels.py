@@ -72,3 +72,20 @@ def test_after_the_warm_up_a_command_compiles_nothing(cli):
     assert "compiled" in cli("warm-up").out
     command = [sys.executable, "-c", "from sparsense.apps.cli import main; main()", "demo", "seismic"]
     assert "compiling" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+
+
+@pytest.mark.parametrize("command", ["seismic", "ndt", "recover"])
+def test_the_second_compiler_makes_only_what_the_command_uses(command):
+    code = f"""if True:
+        import gc
+        from numba.core.registry import CPUDispatcher
+        from sparsense.apps.cli.second_compiler import LATER, PARTS
+        def variants():
+            return sum(len(k.signatures) for k in gc.get_objects() if type(k) is CPUDispatcher)
+        PARTS["{command}"]()
+        used = variants()
+        for part in LATER["{command}"]:
+            part()
+        print(used, variants())"""
+    used, made = map(int, subprocess.check_output([sys.executable, "-c", code]).split())
+    assert made == used > 5
