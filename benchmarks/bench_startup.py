@@ -9,6 +9,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 from common import DATA, figure, heading, run, timed
 
 ROOT, RELEASE = Path(__file__).resolve().parents[1], "e54fa0e"
@@ -53,10 +54,11 @@ def simulated(app):
 
 def cold(*arguments):
     installed(None)
-    new, old = (
-        timed(lambda v=version: sparsense(v, *arguments, kernels=tempfile.mkdtemp(dir=SCRATCH.name)))[1]
-        for version in (None, RELEASE)
-    )
+
+    def once(version):
+        return timed(lambda: sparsense(version, *arguments, kernels=tempfile.mkdtemp(dir=SCRATCH.name)))[1]
+
+    new, old = np.median([(once(None), once(RELEASE)) for _ in range(3)], axis=0)
     figure(f"{arguments[0]} ({new:.1f} s beside {old:.1f} s)", new / old, "<=", 0.5)
 
 

@@ -3,6 +3,7 @@
 Each function here calls some on a few numbers, of the types that the command will pass.
 """
 
+import os
 import subprocess
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -29,6 +30,17 @@ def _shifts_and_faults() -> None:
     table = shifts.tabulate(Convolution([1.0, 2.0, 1.0], 8))
     shifts.echo(table, *shifts.refine_spikes(table, ones, ones > 0, ones, 0 * ones, 4, 0.1))
     faults.fault_zones(first, first, np.ones(1), first == 0, np.zeros(2, int))
+
+
+def _refit() -> None:
+    import numpy as np
+
+    from sparsense.operators import Convolution
+    from sparsense.recovery.structural import columns
+
+    ones = np.ones((2, 8))
+    band, state = columns.prepare(Convolution([1.0, 2.0, 1.0], 8).band(), ones, ones, ones)
+    columns.in_blocks(columns.refit, state, band, 1.0, False)
 
 
 def _complex_sweep() -> None:
@@ -73,11 +85,17 @@ def _least_squares() -> None:
 
 
 LATER: dict[str, list[Callable[[], None]]] = {
-    "seismic": [_shifts_and_faults, _links],
+    "seismic": [_shifts_and_faults, _links, _refit],
     "ndt": [_complex_sweep, _links, _focusing],
     "recover": [_posteriors, _least_squares],
-    "demo": [_shifts_and_faults, _links, *(PARTS[name] for name in ("ndt", "ptycho", "recover"))],
+    "demo": [
+        _shifts_and_faults,
+        _links,
+        _complex_sweep,
+        *(PARTS[name] for name in ("ndt", "ptycho", "recover")),
+    ],
 }
+_running: list[subprocess.Popen[bytes]] = []  # one at most: the commands of a demo start none of their own
 
 
 @contextmanager
@@ -91,10 +109,12 @@ def second_compiler(command: str) -> Iterator[None]:
     def start() -> None:
         from sparsense.recovery.runtime import thread_count
 
-        if command in LATER and thread_count() > 1:
+        if command in LATER and thread_count() > 1 and not _running:
+            line, quiet = program(*LATER[command]), subprocess.DEVNULL
+            one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
             with suppress(OSError):
-                line, quiet = program(*LATER[command]), subprocess.DEVNULL
-                started.append(subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet))
+                started.append(subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet, env=one_core))
+                _running.extend(started)
 
     try:
         with when_compiling(start):
@@ -103,3 +123,4 @@ def second_compiler(command: str) -> Iterator[None]:
         for process in started:
             process.kill()
             process.wait()
+            _running.remove(process)
