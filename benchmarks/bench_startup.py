@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -83,11 +83,11 @@ def measured_warm():
         section = read_section(sys.argv[1])
         print(min(timeit.repeat(lambda: deconvolve(section), number=1, repeat=4)))"""
     solving = float(python(None, solver, NPRA).stdout)
-    bare = timed(lambda: python(None, "import numba, xarray, scipy.fft"), 5)[1]
-    plain, drawn = (
-        [timed(lambda v=v, o=options: sparsense(v, "seismic", NPRA, *o), 5)[1] for v in (None, RELEASE)]
-        for options in ([], ["--plot", "a.png"])
-    )
+    runs = [partial(python, None, "import numba, xarray, scipy.fft")]
+    for options in ([], ["--plot", "a.png"]):
+        runs += [partial(sparsense, version, "seismic", NPRA, *options) for version in (None, RELEASE)]
+    best = np.min([[timed(one)[1] for one in runs] for _ in range(12)], axis=0)  # in turns, as load drifts
+    bare, plain, drawn = best[0], best[1:3], best[3:]
     name = f"{plain[0]:.2f} s (was {plain[1]:.2f}) less {solving:.2f} s of solving, over {bare:.2f} s"
     figure(name, (plain[0] - solving) / bare, "<=", 1.5)
     new, old = drawn[0] - plain[0], drawn[1] - plain[1]

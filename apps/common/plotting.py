@@ -44,14 +44,14 @@ def save(figure: Figure, stream: IO[bytes], kind: str) -> None:
                 axes.set_title(axes.get_title(), y=1.0, fontproperties=axes.title.get_fontproperties())
         engine.execute(figure)  # `savefig` would draw it all once more for that
         figure.set_layout_engine(None)
-    quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
+    quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 1}} if kind == "png" else {}
     figure.savefig(stream, format=kind, **quick)
 
 
 def clip_level(values: Array, quantile: float = 0.99) -> float:
     """A colour limit that a few large values do not dominate."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return float(np.quantile(sizes, quantile)) if sizes.size else 1.0
+    return float(np.quantile(sizes[:: 1 + sizes.size // 100_000], quantile)) if sizes.size else 1.0
 
 
 def edges(centres: Array) -> tuple[float, float]:

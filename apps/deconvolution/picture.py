@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
+from scipy import fft
 
 from sparsense.operators.checks import Array
 
@@ -101,18 +102,18 @@ def _draw_wavelets(axes: Axes, spectra_axes: Axes, result: xr.Dataset, data: Arr
             axes.plot(
                 lag, wavelet, label=f"{float(wavelet.wavelet_time):.3g} {result.time.units}", linewidth=1
             )
-        axes.legend()
+        axes.legend(loc="upper right", fontsize="small", handlelength=1)
     else:
         axes.plot(lag, wavelets.T)
     axes.set(title="Wavelet", xlabel="lag (m)" if depth else "lag (ms)")
-    size = max(data.shape[1], wavelets.shape[1])
-    frequency = np.fft.rfftfreq(size, result.attrs["dt"])
-    spectra = [np.abs(np.fft.rfft(a.astype(float), size)).mean(axis=0) for a in (data, residual, wavelets)]
+    size = fft.next_fast_len(max(data.shape[1], wavelets.shape[1]), real=True)
+    frequency = fft.rfftfreq(size, result.attrs["dt"])
+    spectra = [np.abs(fft.rfft(a.astype(float), size)).mean(axis=0) for a in (data, residual, wavelets)]
     styles = zip((0, 0, 2), ("data", "residual", "wavelet"), ("0.3", "C1", "C0"), strict=True)
     for spectrum, (scale, name, colour) in zip(spectra, styles, strict=True):
         spectra_axes.plot(frequency, spectrum / (spectra[scale].max() or 1), colour, label=name, linewidth=1)
     spectra_axes.set(title="Amplitude spectra", xlabel="wavenumber (1/m)" if depth else "frequency (Hz)")
-    spectra_axes.legend()
+    spectra_axes.legend(loc="upper right")
 
 
 def plot(result: xr.Dataset, title: str = "Deconvolution", picks: pd.DataFrame | None = None) -> Figure:
@@ -172,7 +173,8 @@ def plot(result: xr.Dataset, title: str = "Deconvolution", picks: pd.DataFrame |
         _scale(image, "impedance")
     for key in sections:
         panels[key].set_xlabel("trace")
-        panels[key].locator_params(axis="x", integer=True, min_n_ticks=1)
+        panels[key].locator_params(axis="x", integer=True, min_n_ticks=1, nbins=4)
+        panels[key].tick_params(labelleft=key == "a")
     panels["a"].set_ylabel(_label(result))
     _draw_wavelets(panels["w"], panels["s"], result, data, residual)
     for index, one in enumerate(maps):
