@@ -138,16 +138,17 @@ def run(
     beside = [companions(file) for file in files]
     inputs = [*files, *chain.from_iterable(beside)]
     with_paths(process.args, inputs.append)
+    flags = [target.flag for target in targets if target.path is not None]
     application = process.func.__module__.rpartition(".")[2]
     with Workers(jobs, scheduler) as workers, notices(), second_compiler(application):
         if is_batch(files, targets):
             outputs, index = batch_outputs(files, targets, inputs)
-            items = [Item(*parts, command) for parts in zip(files, beside, outputs, strict=True)]
+            items = [Item(*parts, flags, command) for parts in zip(files, beside, outputs, strict=True)]
             outcomes = _run_many(process, items, workers, keep)
             if index is not None:
                 _write_index(index, items, outcomes)
         else:
-            items = [Item(files[0], beside[0], check_targets(targets, inputs), command)]
+            items = [Item(files[0], beside[0], check_targets(targets, inputs), flags, command)]
             outcomes = [_run_one(process, items[0], workers)]
     if not items[0].outputs:
         names = ("OUT.nc", "OUT.png", "OUT.html") if len(files) == 1 else ("FOLDER",) * 3

@@ -51,7 +51,7 @@ class Job:
     """What an application may use for one file."""
 
     progress: Progress
-    outputs: Sequence[Path]
+    outputs: Mapping[str, Path]  # by their flags
     workers: Any  # a sparsense.apps.common.parallel.Workers
     scratch: Callable[[], Path]  # makes a folder that outlives a killed run with the same input and options
 

@@ -156,8 +156,8 @@ def _process(probe: Path | None, resume: bool, settings: Mapping[str, Any], file
             given["probe"] = variables.read(
                 variables.choose(None, ("probe", "probe_guess", "pupil"), (2, 3), "the name 'probe'")
             )
-    if resume and job.outputs[0].exists():
-        earlier = given["resume"] = open_result(job.outputs[0])
+    if resume and job.outputs["-o"].exists():
+        earlier = given["resume"] = open_result(job.outputs["-o"])
         carried = {name: earlier.attrs[name] for name in CARRIED if name in earlier.attrs}
         if "voltage" in given:
             carried.pop("wavelength", None)

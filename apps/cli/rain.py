@@ -168,8 +168,8 @@ def _process(
         ".gif": lambda path: rain.animate(result, path, file.name),
         **dict.fromkeys(GEOJSON, write_geojson),
     }
-    if by_gauge:  # that table is the last of the outputs
-        writers[job.outputs[-1]] = partial(write_table, rain.nowcast_table(result))
+    if by_gauge:
+        writers[job.outputs["--nowcast-csv"]] = partial(write_table, rain.nowcast_table(result))
     table = partial(rain.track_table, result)
     return Report(result, rain.summary(result), lambda: rain.plot(result, file.name), writers, table=table)
 

@@ -148,7 +148,7 @@ class Request(NamedTuple):
     well: Path | None
     well_trace: tuple[int, ...]
     well_top: str | None
-    horizons: bool  # whether the last output is for them
+    horizons: bool  # whether their table is asked for
 
 
 def _is_length(text: str | None) -> bool:
@@ -217,7 +217,9 @@ def _process(request: Request, file: Path, job: Job) -> Report:
 
     writers: dict[Any, Any] = dict.fromkeys(SEGY, write_traces)
     if request.horizons:
-        writers[job.outputs[-1]] = lambda path: write_table(deconvolution.horizon_table(result), path)
+        writers[job.outputs["--horizons"]] = lambda path: write_table(
+            deconvolution.horizon_table(result), path
+        )
     return Report(
         result,
         deconvolution.summary(result),
@@ -247,7 +249,7 @@ def _stream(file: Path, outline: Any, settings: Mapping[str, Any], request: Requ
         **dict.fromkeys(SEGY, partial(survey.write_segy, request.traces)),
     }
     if request.horizons:
-        writers[job.outputs[-1]] = lambda path: write_table(survey.horizon_tables(), path)
+        writers[job.outputs["--horizons"]] = lambda path: write_table(survey.horizon_tables(), path)
 
     def draw() -> Any:
         from ..deconvolution.picture import MAPPED

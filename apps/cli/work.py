@@ -25,6 +25,7 @@ class Item(NamedTuple):
     file: Path
     companions: Sequence[Path]  # read with it, if they are there
     outputs: Sequence[Path]
+    flags: Sequence[str]  # of the outputs
     command: str  # as it was typed
 
     @property
@@ -126,7 +127,8 @@ def work(
     with ExitStack() as stack:
         with gathered(), recording() as sources:  # so that the result also holds what the readers tell
             with_paths([item.file, process.args], consulted)
-            report = process(item.file, Job(progress, item.outputs, workers, pieces))
+            outputs = dict(zip(item.flags, item.outputs, strict=True))
+            report = process(item.file, Job(progress, outputs, workers, pieces))
             if names := [name for name in changed(sources) if not os.path.isdir(name)]:
                 report = _doubt_changes(report, names)
         thumbnail = _write(report, item, sources)

@@ -21,11 +21,12 @@ def summary(result: xr.Dataset) -> Lines:
     antennas, size = observed.shape[-2:]
     noise, power = float(result.noise_variance.mean()), _over_channels(result, "pilot_power")
     snr = f", SNR {10 * np.log10(power / noise - 1):.1f} dB" if 0 < noise < power else ""
+    unit = "seconds" if result.delay.units == "s" else result.delay.units
     lines = {
         "data": f"{observed.size // (antennas * size)} channel(s) of {antennas} antennas x {size} "
         f"subcarriers, {observed.mean():.1%} observed",
         "noise": f"{noise:.3g} (variance){snr}",
-        "found": f"{float(counts.mean()):.3g} paths a channel; delays in {result.delay.units}",
+        "found": f"{float(counts.mean()):.3g} paths a channel; delays in {unit}",
         "solver": result.method,
     }
     if result.method == "linear":

@@ -74,6 +74,21 @@ def _borderline(score: Array) -> None:
         )
 
 
+def _given_count(found: Detection) -> None:
+    """Too high a count adds the luckiest idle users, and too low a one leaves active ones out."""
+    active, idle = (
+        found.score[found.active],
+        np.delete(found.score, [*np.flatnonzero(found.active), *found.ghosts]),
+    )
+    if weak := np.sum(active < np.log((len(idle) + 1) / TAIL)):
+        concern(
+            f"{weak} of the {len(active)} users score no higher than the luckiest idle one may; lower or "
+            "leave out --active"
+        )
+    if strong := np.sum(idle > np.log((len(idle) + 1) / CHANCE)):
+        concern(f"{strong} more user(s) score too high to be idle; raise or leave out --active")
+
+
 def _given_noise(fit: Fit) -> None:
     if fit.frame.noise is None:
         return
@@ -111,8 +126,8 @@ def check_detection(found: Detection) -> dict[str, Any]:
             f"{paths} paths were found, and this frame carries about {limit:.0f}, so users may be missed; "
             "use longer pilots or more antennas"
         )
-    if fit.frame.active is not None and (weak := np.sum(found.score[found.active] < -np.log(TAIL))):
-        concern(f"{weak} of the {fit.frame.active} users score as idle ones do; lower or leave out --active")
+    if fit.frame.active is not None:
+        _given_count(found)
     _borderline(found.score)
     _given_noise(fit)
     white = f"the residual's power is even to a factor of {_whiteness(fit):.1f}"

@@ -37,7 +37,7 @@ def summary(result: xr.Dataset, truth: Any = None) -> Lines:
         f"{result.sizes.get('antenna', 1)} antenna(s)",
         "noise": f"{float(result.noise_variance):.3g} (variance)",
         "found": f"{len(found)} active" + f": {listed}" * bool(listed),
-        "solver": f"{about['method']}, {about['iterations']} iterations, "
+        "solver": f"{about['method']}, {about['iterations']} iteration(s), "
         f"{'' if about['converged'] else 'not '}converged",
     }
     if "root_index" in about:

@@ -90,7 +90,13 @@ def _resumed(setup: Setup, earlier: xr.Dataset, sweeps: int, exact: bool) -> Run
         np.array(earlier.probe.values / of_probe, np.complex64, order="C"),
         setup.corners,
     )
-    state.move_to(setup.corners + earlier.position_correction.values / setup.pixel)
+    corners = setup.corners + earlier.position_correction.values / setup.pixel
+    if (moved := np.abs(corners - earlier.corner.values).max()) > 0.5:
+        concern(
+            f"the positions are up to {moved:.1f} pixels from those of the resumed result; pass the same "
+            "--positions, --step and geometry as then, or start afresh"
+        )
+    state.move_to(corners)
     errors = earlier.amplitude_error.values.tolist()
     if not exact and earlier.attrs["stop_reason"] == "interrupted":
         return Run(state, errors, max(int(earlier.attrs["planned_iterations"]), len(errors) + 1), exact)

@@ -68,7 +68,11 @@ def judge(result: Result, problem: Problem, model: Model, fit: Fit, posterior: P
     if posterior is not None:
         share = _error(posterior, fit) / _energy(posterior)
         check = f"the posterior expects an error of {math.sqrt(share):.1%} of x"
-        if share > LARGE_ERROR:
+        if share > LARGE_ERROR >= own_error(posterior):
+            concern = (
+                f"{count} non-zeros do not describe x: {check}; allow more, or leave the count to the data"
+            )
+        elif share > LARGE_ERROR:
             concern = f"the {rows} measurements do not determine x: {check}; {ADVICE}"
         elif (
             share > SMALL_ERROR

@@ -116,6 +116,13 @@ def test_too_many_users_and_a_coloured_residual_are_doubted():
     assert "not white" in detect(frame.isel(antenna=0)).concerns
 
 
+@pytest.mark.parametrize(
+    ("count", "verdict"), [(7, "doubtful"), (8, "ok"), (9, "doubtful"), (12, "doubtful")]
+)
+def test_a_given_count_that_is_wrong_is_doubted(count, verdict):
+    assert detect(simulate_mmtc(active=8, rng=0), active=count).verdict == verdict
+
+
 @pytest.mark.parametrize("shape", [(1, 1, 1), (1, 5, 3), (2, 1, 1), (3, 9, 50), (16, 1, 2)])
 def test_the_smallest_frames_give_finite_scores(shape):
     rows, users, antennas = shape

@@ -110,6 +110,14 @@ def test_ctrl_c_keeps_the_estimate_and_resume_finishes_it(cli, monkeypatch):
     )
 
 
+def test_resuming_with_other_positions_is_doubted():
+    scan = small()
+    earlier = reconstruct(scan, iterations=2, rotate=0)
+    assert "resumed" not in reconstruct(scan, iterations=1, resume=earlier).concerns
+    other = scan.assign(position=scan.position.roll(frame=1))
+    assert "from those of the resumed result" in reconstruct(other, iterations=1, resume=earlier).concerns
+
+
 @pytest.mark.parametrize(
     ("key", "value", "message"),
     [

@@ -29,6 +29,12 @@ def test_a_fit_that_any_data_would_give_is_doubtful(model, method):
         assert recover(A, A @ x, model, method).verdict == "doubtful"
 
 
+def test_too_small_a_count_is_named_as_the_cause():
+    A, x, rng = problem(150, 600, 20)
+    with pytest.warns(InputWarning, match="8 non-zeros do not describe x"):
+        recover(A, A @ x + 0.1 * rng.standard_normal(150), 8)
+
+
 def test_an_exact_fit_with_room_to_spare_costs_nothing_more(monkeypatch):
     monkeypatch.setattr("sparsense.recovery.pursuit.system.direct_step", None)
     A, x, _ = problem(100, 300, 10)
