@@ -11,6 +11,7 @@ from sparsense.operators.notices import concern, note
 from sparsense.recovery.activity.antennas import common_noise
 from sparsense.recovery.activity.fit import SPUR, Fit
 from sparsense.recovery.activity.solve import Detection
+from sparsense.recovery.activity.twins import find_twins
 from sparsense.recovery.result import not_converged
 
 # Each check fails on a sound frame with at most this chance.
@@ -76,10 +77,7 @@ def _borderline(score: Array) -> None:
 
 def _given_count(found: Detection) -> None:
     """Too high a count adds the luckiest idle users, and too low a one leaves active ones out."""
-    active, idle = (
-        found.score[found.active],
-        np.delete(found.score, [*np.flatnonzero(found.active), *found.ghosts]),
-    )
+    active, idle = found.score[found.active], found.score[~found.active]
     if weak := np.sum(active < np.log((len(idle) + 1) / TAIL)):
         concern(
             f"{weak} of the {len(active)} users score no higher than the luckiest idle one may; lower or "
@@ -117,6 +115,11 @@ def check_detection(found: Detection) -> dict[str, Any]:
         note(
             f"user(s) {_listed(found.ghosts)} cannot be told from distortions of user(s) "
             f"{_listed(sorted(set(found.ghosts.values())))}, which are far stronger, and count as idle"
+        )
+    if twins := find_twins(found.fit):
+        concern(
+            f"user(s) {_listed(twins)} may be user(s) {_listed(twins.values())}, whose pilots look alike and "
+            "fit about as well; give them pilots that differ more"
         )
     if not found.converged:
         concern(not_converged(found.method, f"unsettled after {found.rounds} rounds"))

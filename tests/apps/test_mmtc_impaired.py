@@ -123,6 +123,12 @@ def test_a_given_count_that_is_wrong_is_doubted(count, verdict):
     assert detect(simulate_mmtc(active=8, rng=0), active=count).verdict == verdict
 
 
+def test_a_user_that_is_taken_for_a_shift_of_its_sequence_is_doubted():
+    frame = simulate_mmtc(length=96, pilots="zadoff-chu", rng=204)
+    concerns = detect(frame).concerns
+    assert frame.true_active[189] and "look alike" in concerns and "93" in concerns and "189" in concerns
+
+
 @pytest.mark.parametrize("shape", [(1, 1, 1), (1, 5, 3), (2, 1, 1), (3, 9, 50), (16, 1, 2)])
 def test_the_smallest_frames_give_finite_scores(shape):
     rows, users, antennas = shape
