@@ -45,3 +45,7 @@ class KernelCompiler(Compiler):
         self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+    # CPython keeps frames in chunks of 16 KB, and maps and unmaps one whenever calls cross a chunk's end, as
+    # Numba's do up to 300,000 times in a first run. A frame this large gets a chunk of twice its size.
+    compile_extra.__code__ = compile_extra.__code__.replace(co_stacksize=1 << 16)
