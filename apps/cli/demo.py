@@ -20,14 +20,15 @@ class Scene(NamedTuple):
     command: Callable[..., None]
 
 
+# Those whose kernels the second compiler makes come last.
 SCENES = {
     "seismic": Scene((*seismic.SEGY, *NETCDF), seismic.simulate, seismic.seismic),
     "mimo": Scene((".npz", *NETCDF), mimo.simulate, mimo.mimo),
     "mmtc": Scene((".npz", *NETCDF), mmtc.simulate, mmtc.mmtc),
     "prach": Scene((".npz", *NETCDF), prach.simulate, prach.prach),
     "doa": Scene((".wav", ".flac", ".npz", *NETCDF), doa.simulate, doa.doa),
-    "ndt": Scene((".npz", *NETCDF), ndt.simulate, ndt.ndt),
     "rain": Scene((*NETCDF, ".csv"), rain.simulate, rain.rain),
+    "ndt": Scene((".npz", *NETCDF), ndt.simulate, ndt.ndt),
     "ptycho": Scene((".cxi", ".h5", ".hdf5"), ptycho.simulate, ptycho.ptycho),
     "recover": Scene((".npz",), recover.simulate, recover.recover),
 }

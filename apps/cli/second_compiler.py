@@ -86,7 +86,7 @@ def _least_squares() -> None:
 
 LATER: dict[str, list[Callable[[], None]]] = {
     "seismic": [_shifts_and_faults, _links, _refit],
-    "ndt": [_complex_sweep, _links, _focusing],
+    "ndt": [_complex_sweep, _focusing, _links],  # the last two from the other end than the command
     "recover": [_posteriors, _least_squares],
     "demo": [
         _shifts_and_faults,
